@@ -1,0 +1,39 @@
+# Every target sets up what it needs. See scripts/environment.sh for which Python it uses.
+PYTHON = $(eval PYTHON := $(or $(shell bash scripts/environment.sh $(EXTRAS)),$(error Set-up failed)))$(PYTHON)
+EXTRAS = test
+
+.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel tables sweep
+
+demo demos: EXTRAS = plot
+
+demo:  ## Two-well on a square, a disc and an ellipse
+	$(PYTHON) demos/demo_two_well.py
+
+demos:  ## All demos; pictures go to output/
+	bash scripts/demos.sh $(PYTHON)
+
+test:
+	$(PYTHON) -m pytest -q -n auto --maxprocesses 4
+
+test-slow:  ## The paper's finest meshes
+	$(PYTHON) -m pytest -q -m slow
+
+lint:
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+bench:  ## Against Clarabel, SDPA and SCS
+	$(PYTHON) benchmarks/compare.py
+
+bench-scaling:  ## Time and memory on large meshes
+	$(PYTHON) benchmarks/scaling.py
+
+bench-parallel:  ## One MPI rank against two
+	$(PYTHON) benchmarks/parallel.py
+
+tables:  ## The paper's tables beside ours
+	$(PYTHON) benchmarks/paper_tables.py
+
+sweep:  ## Random energies against multistart
+	$(PYTHON) benchmarks/sweep.py

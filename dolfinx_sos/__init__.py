@@ -1,0 +1,27 @@
+"""Certified global minimization of polynomial energies in FEniCSx."""
+
+from dolfinx_sos.environment import require_dolfinx as _require_dolfinx
+
+_require_dolfinx()
+
+from dolfinx_sos.constraints import Ball, Constraint, Periodic
+from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.c1 import hct_space, hermite_space
+from dolfinx_sos.local import local_minimize
+from dolfinx_sos.minimize import global_minimize, relax
+from dolfinx_sos.relaxation import Relaxation
+from dolfinx_sos.result import Result
+
+__all__ = [
+    "Ball",
+    "Constraint",
+    "Periodic",
+    "Relaxation",
+    "Result",
+    "SOSError",
+    "global_minimize",
+    "hct_space",
+    "hermite_space",
+    "local_minimize",
+    "relax",
+]

@@ -1,0 +1,1 @@
+"""Everything that knows DOLFINx, UFL and Basix."""

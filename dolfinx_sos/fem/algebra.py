@@ -1,0 +1,158 @@
+"""Polynomials in a cell's variables, at each point of each cell of a batch.
+
+Arrays have shape (cells, points, monomials), where either of the first two may be 1.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_sos.compiling import kernel
+from dolfinx_sos.errors import MemoryLimitError
+from dolfinx_sos.pop.monomials import count, degree_of, products
+
+Array = np.ndarray
+
+_ONE = np.ones((1, 1, 1))
+_CANCELLED = 2e-15
+
+
+@dataclass(frozen=True)
+class Ring:
+    """The polynomials in `size` variables, on `cells` cells whose relaxation has `memory` bytes."""
+
+    size: int
+    cells: int
+    memory: float
+
+    def table(self, a: Array, b: Array) -> Array:
+        """Where the products of two arrays' monomials go."""
+        degrees = [degree_of(self.size, part.shape[2]) for part in (a, b)]
+        needed = 8.0 * count(self.size, sum(degrees)) ** 2 * max(1, self.cells / 8)
+        if needed > self.memory and count(self.size, sum(degrees)) > 5000:
+            cause = (
+                f"A cell couples {self.size} free DOFs in terms of degree {sum(degrees)}. "
+                "Use elements of lower degree, or local_minimize."
+            )
+            raise MemoryLimitError(needed, self.memory, cause, at_least=True)
+        return products(self.size, *degrees)
+
+
+@dataclass(frozen=True)
+class Value:
+    """A sum of terms w a b, where w is data and a and b are polynomials.
+
+    The last products of an integrand are never formed point by point: `integral` turns them into
+    matrix products, which is what makes the expansion fast.
+
+    Attributes:
+        nonnegative: Whether that is evident from the way it was built.
+    """
+
+    ring: Ring
+    terms: tuple[tuple[Array, Array, Array], ...]
+    nonnegative: bool = False
+
+    @classmethod
+    def of(cls, ring: Ring, coefficients: Array, *, nonnegative: bool = False) -> "Value":
+        """The value with these coefficients."""
+        if coefficients.shape[2] == 1:
+            nonnegative = bool(np.all(coefficients >= 0))
+        return cls(ring, ((_ONE, coefficients, _ONE),), nonnegative)
+
+    @property
+    def is_data(self) -> bool:
+        """Whether it was built without the variables."""
+        return all(a.shape[2] == b.shape[2] == 1 for _, a, b in self.terms)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """Shape (cells, points, monomials), up to the highest degree that does not cancel."""
+        parts = [self._expanded(a if w is _ONE else w * a, b) for w, a, b in self.terms]
+        total = parts[0] if len(parts) == 1 else _sum(parts, [np.abs(part) for part in parts])
+        degree = degree_of(self.ring.size, total.shape[2])
+        while degree and not total[..., count(self.ring.size, degree - 1) :].any():
+            degree -= 1
+            total = total[..., : count(self.ring.size, degree)]
+        return total
+
+    def _expanded(self, a: Array, b: Array) -> Array:
+        if b is _ONE or min(a.shape[2], b.shape[2]) == 1:
+            return a if b is _ONE else a * b
+        table = self.ring.table(a, b)
+        shape = np.broadcast_shapes(a.shape[:2], b.shape[:2])
+        out = np.zeros((*shape, table[-1, -1] + 1))
+        _multiply(out, np.ascontiguousarray(a), np.ascontiguousarray(b), table)
+        return out
+
+    def integral(self) -> Array:
+        """Shape (cells, monomials): the sum over points, which some factor must run over."""
+        parts, sizes = [], []
+        for w, a, b in self.terms:
+            self.ring.table(a, b)
+            gather = _gather(self.ring.size, a.shape[2], b.shape[2])
+            left = np.swapaxes(w * a, 1, 2)
+            for results, x, y in ((parts, left, b), (sizes, np.abs(left), np.abs(b))):
+                if x.shape[2] != y.shape[1]:
+                    x, y = x.sum(axis=2, keepdims=True), y.sum(axis=1, keepdims=True)
+                pairs = x @ y
+                results.append((gather @ pairs.reshape(len(pairs), -1).T).T)
+        return _sum(parts, sizes)
+
+    def __add__(self, other: "Value") -> "Value":
+        nonnegative = self.nonnegative and other.nonnegative
+        if self.is_data and other.is_data:
+            return Value.of(self.ring, self.coefficients + other.coefficients)
+        total = Value(self.ring, self.terms + other.terms, nonnegative)
+        linear = all(a.shape[2] * b.shape[2] <= self.ring.size + 1 for _, a, b in total.terms)
+        if linear or len(total.terms) > 32:
+            return Value.of(self.ring, total.coefficients, nonnegative=nonnegative)
+        return total
+
+    def __mul__(self, other: "Value") -> "Value":
+        nonnegative = self.nonnegative and other.nonnegative
+        if self.is_data and other.is_data:
+            return Value.of(self.ring, self.coefficients * other.coefficients)
+        if self.is_data or other.is_data:
+            data, rest = (self, other) if self.is_data else (other, self)
+            terms = tuple((data.coefficients * w, a, b) for w, a, b in rest.terms)
+            return Value(self.ring, terms, nonnegative)
+        a, b = self.coefficients, other.coefficients
+        return Value(self.ring, ((_ONE, a, b),), nonnegative or np.array_equal(a, b))
+
+    def __pow__(self, exponent: int) -> "Value":
+        if exponent < 2:
+            return self if exponent else Value.of(self.ring, _ONE)
+        half = self ** (exponent // 2)
+        return half * (half * self if exponent % 2 else half)
+
+
+def _sum(parts: list[Array], sizes: list[Array]) -> Array:
+    """The sum of polynomials, with exact zeros where only rounding is left."""
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    total, size = np.zeros((2, *shape, max(part.shape[-1] for part in parts)))
+    for part, bound in zip(parts, sizes, strict=True):
+        total[..., : part.shape[-1]] += part
+        size[..., : part.shape[-1]] += bound
+    total[np.abs(total) < _CANCELLED * size] = 0.0
+    return total
+
+
+@lru_cache(64)
+def _gather(size: int, first: int, second: int) -> sp.csr_array:
+    """The matrix that adds up a flattened table of products by monomial."""
+    table = products(size, degree_of(size, first), degree_of(size, second)).ravel()
+    return sp.csr_array((np.ones(len(table)), (table, np.arange(len(table)))))
+
+
+@kernel
+def _multiply(out: Array, a: Array, b: Array, table: Array) -> None:
+    for cell in range(out.shape[0]):
+        for point in range(out.shape[1]):
+            first = a[cell % a.shape[0], point % a.shape[1]]
+            second = b[cell % b.shape[0], point % b.shape[1]]
+            for i in range(len(first)):
+                for j in range(len(second)):
+                    out[cell, point, table[i, j]] += first[i] * second[j]

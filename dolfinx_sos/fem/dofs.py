@@ -1,0 +1,49 @@
+"""DOFs in a numbering that all ranks share, and the fields that they belong to."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dolfinx_sos.parallel import Team
+
+Array = np.ndarray
+
+
+def _unrolled(blocks: Array, size: int) -> Array:
+    return (blocks[..., None] * size + np.arange(size)).reshape(
+        *blocks.shape[:-1], blocks.shape[-1] * size
+    )
+
+
+def cell_dofs(space: Any) -> Array:
+    """Shape (cells, DOFs per cell): positions in a Function's array."""
+    return _unrolled(space.dofmap.list, space.dofmap.bs)
+
+
+def global_dofs(space: Any) -> Array:
+    """The global number of each entry of a Function's array, ghosts included."""
+    index_map = space.dofmap.index_map
+    blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    return _unrolled(blocks, space.dofmap.index_map_bs)
+
+
+def gather_dofs(space: Any, values: Array, team: Team) -> Array:
+    """Values in the layout of a Function's array, as one global array on every rank."""
+    return team.join(values[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs])
+
+
+def fields(element: Any, first: int = 0) -> Iterator[tuple[Any, slice]]:
+    """The parts of an element that are not mixed, and their DOFs within a cell."""
+    if not element.is_mixed:
+        yield element, slice(first, first + element.dim)
+        return
+    for part in element.sub_elements:
+        yield from fields(part, first)
+        first += part.dim
+
+
+def subspace(space: Any, number: int) -> tuple[Any, Array]:
+    """A collapsed sub-space, and where its DOFs lie in the whole. Collective."""
+    part, positions = space.sub(number).collapse()
+    return part, np.ravel(positions)

@@ -1,0 +1,137 @@
+"""A user's energy: the checks that it must pass, and its value as DOLFINx assembles it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+import ufl.classes as uc
+from dolfinx import fem
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
+
+from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.c1 import c1_space_of
+from dolfinx_sos.parallel import Team
+
+
+def mesh_of(form: Any) -> Any:
+    """The mesh of a scalar form, as a C++ object. Raises unless it is one."""
+    if not isinstance(form, ufl.Form):
+        hints = {fem.Form: "Pass it as it was before fem.form.", uc.Expr: "Multiply it by dx."}
+        hint = next((text for kind, text in hints.items() if isinstance(form, kind)), "")
+        raise SOSError(
+            f"The energy must be a UFL form, not a {type(form).__name__}. {hint}".strip()
+        )
+    if form.arguments():
+        raise SOSError(
+            "The form has test or trial functions. Pass the energy itself, a scalar functional "
+            "of a Function, and not its derivative."
+        )
+    if form.empty():
+        raise SOSError("The form is zero, so it has no unknown. Pass an energy of a Function.")
+    meshes = {
+        *form.ufl_domains(),
+        *(f.ufl_function_space().ufl_domain() for f in form.coefficients()),
+    }
+    if len(meshes) > 1:
+        raise SOSError(
+            "The form involves more than one mesh. Put all Functions and measures on one; for a "
+            "C¹ space, that is space.mesh."
+        )
+    return form.ufl_domain().ufl_cargo()
+
+
+def team_of(form: Any) -> Team:
+    """The ranks that share a scalar form."""
+    return Team(mesh_of(form).comm)
+
+
+def find_unknowns(form: Any, u: Any) -> list[Any]:
+    """The Functions to minimize over."""
+    present = list(form.coefficients())
+    if u is None:
+        if len(present) == 1:
+            return present
+        if not present:
+            raise SOSError("The form holds no Function, so it has no unknown. Write it with one.")
+        raise SOSError(
+            f"The unknown is ambiguous: the form holds {len(present)} Functions "
+            f"({', '.join(map(str, present))}). Name it, as in global_minimize(energy, u)."
+        )
+    functions = list(u) if isinstance(u, list | tuple) else [u]
+    if not functions or not all(isinstance(f, fem.Function) for f in functions):
+        raise SOSError("u must be a dolfinx.fem.Function or a list of them.")
+    if len(set(map(id, functions))) < len(functions):
+        raise SOSError("u lists a Function twice. List each unknown once.")
+    for function in functions:
+        if not any(function is f for f in present):
+            raise SOSError(
+                f"The unknown {function} does not occur in the form. Pass one that does."
+            )
+        if function.function_space.component():
+            raise SOSError(
+                f"The unknown {function} is a view made by sub(). Use ufl.split instead."
+            )
+    return functions
+
+
+class Energy:
+    """A scalar form in some unknown Functions."""
+
+    def __init__(self, form: Any, functions: Sequence[Any], team: Team) -> None:
+        self.form, self._team = form, team
+        mesh = mesh_of(form)
+        if mesh.topology.cell_type.name in ("prism", "pyramid"):
+            raise SOSError("Prisms and pyramids are not supported. Use tetrahedra or hexahedra.")
+        data = [*form.coefficients(), *form.constants()]
+        kinds = [dolfinx.default_scalar_type, mesh.geometry.x.dtype, *(item.dtype for item in data)]
+        nodes = (n for part in form.integrals() for n in unique_pre_traversal(part.integrand()))
+        kinds += [complex for node in nodes if isinstance(node, uc.ComplexValue)]
+        for kind in map(np.dtype, kinds):
+            if kind != np.float64:
+                raise SOSError(
+                    f"The form has {kind} scalars, but only real float64 is supported. Use a real, "
+                    "double-precision DOLFINx, mesh and data; write a complex field as a vector."
+                )
+        for constant in form.constants():
+            if np.isnan(constant.value).any():
+                raise SOSError(f"The Constant {constant} is NaN. Give it a finite value.")
+        self._require_smoothness([u for u in functions if not c1_space_of(u)], mesh)
+
+    def _require_smoothness(self, rough: list[Any], mesh: Any) -> None:
+        """Cell by cell, second derivatives miss the kinks between cells."""
+        kinds = {integral.integral_type() for integral in self.form.integrals()}
+        single = mesh.topology.index_map(mesh.topology.dim).size_global == 1
+        if not rough or single or "interior_facet" in kinds:
+            return
+        for integral in apply_derivatives(apply_algebra_lowering(self.form)).integrals():
+            for node in unique_pre_traversal(integral.integrand()):
+                if isinstance(node, uc.Grad) and isinstance(node.ufl_operands[0], uc.Grad):
+                    (function,) = node.ufl_operands[0].ufl_operands
+                    if any(function is u for u in rough):
+                        raise SOSError(
+                            f"The form has second derivatives of {function}, which is not C¹, and "
+                            "no interior-facet term, so kinks would cost nothing. Take the unknown "
+                            "from hermite_space or hct_space, or add an interior penalty on dS."
+                        )
+
+    @cached_property
+    def compiled(self) -> Any:
+        """The DOLFINx form. Collective."""
+        for integral in self.form.integrals():
+            if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
+                raise SOSError("A measure has a tag but no subdomain_data. Pass it the mesh tags.")
+        self._team.gather()
+        if any(
+            f.function_space.element.needs_dof_transformations for f in self.form.coefficients()
+        ):
+            mesh_of(self.form).topology.create_entity_permutations()
+        return fem.form(self.form)
+
+    def assemble(self) -> float:
+        """The value at the Functions' present values. Collective."""
+        return self._team.sum(float(np.real(fem.assemble_scalar(self.compiled))))

@@ -1,0 +1,80 @@
+"""Pictures of Functions on 1D and 2D meshes. Matplotlib is optional, and imported on first use."""
+
+import importlib
+from collections.abc import Iterator
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.spatial import Delaunay
+
+from dolfinx_sos.errors import SOSError
+from dolfinx_sos.parallel import Team
+
+Array = np.ndarray
+
+
+def plot_functions(minimizers: list[list[Any]], ax: Any) -> Any:
+    """One row for each scalar component and, in 2D, one column for each minimizer. Collective."""
+    mesh = minimizers[0][0].function_space.mesh
+    dim, team = mesh.topology.dim, Team(mesh.comm)
+    if dim > 2 or mesh.geometry.dim != dim:
+        raise SOSError("plot() draws flat 1D and 2D meshes. Write result.u to a file for ParaView.")
+    try:
+        pyplot = importlib.import_module("matplotlib.pyplot")
+    except ImportError as error:
+        raise SOSError("plot() needs Matplotlib. Install it, or the `plot` extra.") from error
+    degree = max(u.ufl_element().embedded_superdegree for u in minimizers[0])
+    lattice = basix.create_lattice(
+        mesh.basix_cell(), 1 if degree < 2 else 4, basix.LatticeType.equispaced, True
+    )
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+
+    def sampled(expression: Any) -> Array:
+        values = fem.Expression(expression, lattice).eval(mesh, cells)
+        return team.join(
+            values.reshape(len(cells), len(lattice), int(np.prod(expression.ufl_shape)))
+        )
+
+    points = sampled(ufl.SpatialCoordinate(mesh))
+    values = np.array(
+        [np.concatenate(list(map(sampled, functions)), axis=2) for functions in minimizers]
+    )
+    if team.rank:
+        return None
+    names, (width, height) = list(_names(minimizers[0])), np.ptp(points, axis=(0, 1))[[0, -1]]
+    shape = (len(names), 1 if dim == 1 else len(minimizers))
+    panel = (7.0, 2.6) if dim == 1 else (3.8, 0.6 + np.clip(2.8 * height / width, 0.6, 4.0))
+    size = (panel[0] * shape[1], panel[1] * shape[0])
+    grid = (
+        np.array([[ax]])
+        if ax
+        else pyplot.subplots(*shape, figsize=size, squeeze=False, layout="constrained")[1]
+    )
+    for row, name, component in zip(grid, names, np.moveaxis(values, 3, 0), strict=False):
+        if dim == 1:
+            along = np.argsort(points[..., 0], axis=1)
+            for curve in component:
+                x, y = (np.take_along_axis(part, along, axis=1) for part in (points[..., 0], curve))
+                order = np.argsort(x[:, 0])
+                row[0].plot(x[order].ravel(), y[order].ravel())
+            row[0].set(xlabel="x", ylabel=name)
+            continue
+        triangles = (
+            Delaunay(lattice).simplices + len(lattice) * np.arange(len(points))[:, None, None]
+        )
+        for axes, field in zip(row, component, strict=True):
+            colours = {"cmap": "RdBu_r", "vmin": component.min(), "vmax": component.max()}
+            corners = (*points.reshape(-1, 2).T, triangles.reshape(-1, 3))
+            image = axes.tripcolor(*corners, field.ravel(), shading="gouraud", **colours)
+            axes.set_aspect("equal")
+        row[0].figure.colorbar(image, ax=list(row), label=name, shrink=0.85)
+    return grid[0, 0].figure
+
+
+def _names(functions: list[Any]) -> Iterator[str]:
+    for u in functions:
+        for index in np.ndindex(u.ufl_shape):
+            yield u.name + (str(list(index)) if index else "")

@@ -1,0 +1,88 @@
+"""The integrands of a form, with the entities and points at which DOLFINx evaluates them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from ffcx.analysis import analyze_ufl_objects
+from ffcx.element_interface import create_quadrature, map_facet_points
+from ffcx.ir import elementtables
+
+from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.sample import Side
+
+Array = np.ndarray
+
+
+def integrals(form: Any, compiled: Any) -> Iterator[tuple[Any, list[Side], Array]]:
+    """Each lowered integrand, with the sides of this rank's entities and the weights."""
+    mesh = form.ufl_domain().ufl_cargo()
+    for data in analyze_ufl_objects([form], np.float64).form_data[0].integral_data:
+        kind = data.integral_type
+        if kind not in ("cell", "exterior_facet", "interior_facet", "vertex"):
+            raise SOSError(f"Integrals of type {kind!r} are not supported. Use dx, ds, dS or dP.")
+        entities = np.concatenate([_entities(compiled, kind, tag) for tag in data.subdomain_id])
+        for integral in data.integrals:
+            points, weights = _rule(compiled.mesh.topology, kind, integral.metadata())
+            yield integral.integrand(), _sides(mesh.topology, kind, entities, points), weights
+
+
+def _entities(compiled: Any, kind: str, tag: int | str) -> Array:
+    """Shape (E, sides, 2): the cell and the local entity on each side."""
+    code, kind_number = compiled.ufcx_form, fem.IntegralType[kind].value
+    first, last = (code.form_integral_offsets[kind_number + i] for i in (0, 1))
+    tags = [code.form_integral_ids[i] for i in range(first, last)]
+    position = tags.index(-1 if tag == "otherwise" else tag)
+    entities = np.array(compiled._cpp_object.domains(fem.IntegralType[kind], position), int)
+    if kind == "cell":
+        entities = np.column_stack([entities, 0 * entities])
+    return entities.reshape(-1, 2 if kind == "interior_facet" else 1, 2)
+
+
+def _rule(topology: Any, kind: str, metadata: dict[str, Any]) -> tuple[Array, Array]:
+    """The points and weights that FFCx uses, on the reference entity."""
+    cell = basix.CellType[topology.cell_type.name]
+    if kind != "cell":
+        cell = basix.cell.subentity_types(cell)[0 if kind == "vertex" else -2][0]
+    name = metadata["quadrature_rule"]
+    if name == "custom":
+        points, weights = metadata["quadrature_points"], metadata["quadrature_weights"]
+    elif name == "vertex" and cell != basix.CellType.point:
+        points = basix.geometry(cell)
+        weights = np.full(len(points), basix.cell.volume(cell) / len(points))
+    else:
+        shape = "vertex" if cell == basix.CellType.point else cell.name
+        points, weights = create_quadrature(shape, metadata["quadrature_degree"], name, [])
+    return np.asarray(points, float), np.asarray(weights, float)
+
+
+def _sides(topology: Any, kind: str, entities: Array, points: Array) -> list[Side]:
+    if kind == "cell":
+        return [Side.in_cells(entities[:, 0, 0], points)]
+    cell = basix.CellType[topology.cell_type.name]
+    if kind == "vertex" or topology.dim == 1:
+        vertices = np.asarray(basix.geometry(cell))[:, None]
+        return [Side(cells, local, vertices, local) for cells, local in entities.transpose(1, 2, 0)]
+    facets = len(basix.topology(cell)[-2])
+    turned = _orientations(cell, points) if kind == "interior_facet" else [points]
+    placed = np.array([map_facet_points(p, f, cell.name) for f in range(facets) for p in turned])
+    sides = []
+    for cells, local in entities.transpose(1, 2, 0):
+        placement = local * len(turned)
+        if kind == "interior_facet":
+            placement = placement + topology.get_facet_permutations()[cells * facets + local]
+        sides.append(Side(cells, local, placed, placement))
+    return sides
+
+
+def _orientations(cell: basix.CellType, points: Array) -> list[Array]:
+    """A facet's points in each orientation, numbered as DOLFINx does."""
+    if points.shape[1] == 1:
+        return [points, 1 - points]
+    if cell == basix.CellType.tetrahedron:
+        turns, permute = 3, elementtables.permute_quadrature_triangle
+    else:
+        turns, permute = 4, elementtables.permute_quadrature_quadrilateral
+    return [permute(points, flip, turn) for turn in range(turns) for flip in range(2)]

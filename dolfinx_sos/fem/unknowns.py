@@ -1,0 +1,222 @@
+"""The map from the free variables ξ to the DOFs of the unknown Functions: g + P ξ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_sos.errors import InfeasibleError, SOSError
+from dolfinx_sos.fem.c1 import C1Condition, c1_space_of
+from dolfinx_sos.fem.dofs import cell_dofs, gather_dofs, global_dofs
+from dolfinx_sos.fem.nodal import Nodal, plain_nodal
+from dolfinx_sos.fem.periodic import periodic_pairs
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.pop.rows import positions_in_runs
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """The unknown Functions. Every rank holds the whole map, over global DOFs laid end to end.
+
+    Attributes:
+        nodal: The nodal values of each Function.
+        variable: For each nodal value, the entry of ξ that it equals, or -1.
+        given: For each nodal value, what it equals otherwise.
+    """
+
+    functions: tuple[Any, ...]
+    team: Team
+    nodal: tuple[Nodal, ...]
+    variable: Array
+    given: Array
+
+    @classmethod
+    def build(
+        cls, functions: Sequence[Any], bcs: Sequence[Any], team: Team, periodic: Sequence[int] = ()
+    ) -> "Unknowns":
+        """Apply boundary conditions, and periodicity along some axes. Collective."""
+        owned = _sort_conditions(functions, bcs)
+        nodal = tuple(
+            c1.nodal(own) if (c1 := c1_space_of(u)) else plain_nodal(u.function_space, own, team)
+            for u, own in zip(functions, owned, strict=True)
+        )
+        given = np.concatenate([part.given for part in nodal])
+        label = np.arange(len(given))
+        if periodic:
+            pairs = periodic_pairs(functions, nodal, periodic, team)
+            links = sp.coo_array((np.ones(len(pairs[0])), pairs), shape=(len(given),) * 2)
+            label = connected_components(links, directed=False)[1]
+            shared = np.full(len(given), np.nan)
+            np.fmax.at(shared, label, given)
+            if np.any(np.abs(shared[label] - given) > 1e-10 * np.fmax.reduce(np.abs(given))):
+                raise InfeasibleError(
+                    "The problem is infeasible: the boundary values differ at points that "
+                    "periodicity identifies. Make the boundary data periodic."
+                )
+            given = shared[label]
+        # Sorting by kind gives cliques of a shape the same pattern of kinds.
+        free, variable = np.isnan(given), np.full(len(given), -1)
+        variable[free] = np.unique((_kinds(nodal) * len(label) + label)[free], return_inverse=True)[
+            1
+        ]
+        return cls(tuple(functions), team, nodal, variable, np.nan_to_num(given))
+
+    @property
+    def mesh(self) -> Any:
+        """The mesh."""
+        return self.functions[0].function_space.mesh
+
+    @cached_property
+    def size(self) -> int:
+        """The length of ξ."""
+        return int(self.variable.max(initial=-1)) + 1
+
+    @cached_property
+    def kinds(self) -> Array:
+        """The kind of each free variable, numbered across the Functions."""
+        return self.largest(_kinds(self.nodal)).astype(int)
+
+    @cached_property
+    def _basis(self) -> sp.csr_array:
+        return sp.csr_array(sp.block_diag([part.basis for part in self.nodal], format="csr"))
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        """P."""
+        free = np.flatnonzero(self.variable >= 0)
+        data = (np.ones(len(free)), (free, self.variable[free]))
+        return self._basis @ sp.csr_array(data, shape=(len(self.variable), self.size))
+
+    @cached_property
+    def offset(self) -> Array:
+        """g."""
+        return self._basis @ self.given
+
+    @cached_property
+    def rows(self) -> list[Array]:
+        """For each Function, the row of P for each entry of its array on this rank."""
+        starts = np.cumsum([0] + [part.basis.shape[0] for part in self.nodal])
+        return [global_dofs(u.function_space) + starts[i] for i, u in enumerate(self.functions)]
+
+    @cached_property
+    def cell_rows(self) -> list[Array]:
+        """For each Function, the rows of P for each cell's DOFs."""
+        pairs = zip(self.rows, self.functions, strict=True)
+        return [rows[cell_dofs(u.function_space)] for rows, u in pairs]
+
+    def number(self, function: Any) -> int | None:
+        """A Function's position among the unknowns, or None for data."""
+        return next((i for i, u in enumerate(self.functions) if u is function), None)
+
+    def largest(self, nodal: Array) -> Array:
+        """For each free variable, the largest of the given entries among its nodal values."""
+        result, free = np.full(self.size, -np.inf), self.variable >= 0
+        np.maximum.at(result, self.variable[free], nodal[free])
+        return result
+
+    def fixing(self, fixed: Array, xi: Array) -> "Unknowns":
+        """The map in which the variables marked `fixed` keep their values in `xi`."""
+        if not fixed.any():
+            return self
+        renumbered = np.append(np.where(fixed, -1, np.cumsum(~fixed) - 1), -1)
+        given = self.given + np.append(np.where(fixed, xi, 0.0), 0.0)[self.variable]
+        return replace(self, variable=renumbered[self.variable], given=given)
+
+    def read(self, functions: Sequence[Any] | None = None) -> Array:
+        """The free variables of the unknowns, or of like Functions, with 0 for NaN. Collective."""
+        nodal = [
+            part.reader @ gather_dofs(u.function_space, u.x.array, self.team)
+            for part, u in zip(self.nodal, functions or self.functions, strict=True)
+        ]
+        return self.largest(np.nan_to_num(np.concatenate(nodal), posinf=0.0, neginf=0.0))
+
+    def write(self, xi: Array, functions: Sequence[Any] | None = None) -> None:
+        """Set the unknowns, or like Functions, ghost values included."""
+        dofs = self.offset + self.matrix @ xi
+        for u, rows in zip(functions or self.functions, self.rows, strict=True):
+            u.x.array[:] = dofs[rows]
+
+    def new_functions(self, xi: Array) -> list[Any]:
+        """Fresh Functions with these free variables. Collective."""
+        self.team.gather()
+        functions = [
+            c1.function(name=u.name)
+            if (c1 := c1_space_of(u))
+            else fem.Function(u.function_space, name=u.name)
+            for u in self.functions
+        ]
+        self.write(xi, functions)
+        return functions
+
+    def local_maps(self, sides: list[Array]) -> tuple[Array, list[list[Array]]]:
+        """The map on E entities, given their cells on each side.
+
+        Returns:
+            The entities' variables, in shape (E, n) and padded with unused zeros. Then, for each
+            side and Function, its part of [g P], in shape (E, cell DOFs, 1 + n).
+        """
+        blocks = [rows[cells] for cells in sides for rows in self.cell_rows]
+        rows = np.concatenate(blocks, axis=1)
+        entries = self.matrix[rows.ravel()].tocoo()
+        entity, dof = np.divmod(entries.row.astype(np.int64), rows.shape[1])
+        keys, key = np.unique(entity * max(1, self.size) + entries.col, return_inverse=True)
+        owner, variable = np.divmod(keys, max(1, self.size))
+        place = positions_in_runs(np.bincount(owner))
+        variables = np.zeros((len(rows), place.max(initial=-1) + 1), int)
+        variables[owner, place] = variable
+        local = np.zeros((*rows.shape, 1 + variables.shape[1]))
+        local[:, :, 0] = self.offset[rows]
+        local[entity, dof, 1 + place[key]] = entries.data
+        parts = np.split(local, np.cumsum([block.shape[1] for block in blocks])[:-1], axis=1)
+        count = len(self.functions)
+        return variables, [parts[i : i + count] for i in range(0, len(parts), count)]
+
+
+def _kinds(nodal: Sequence[Nodal]) -> Array:
+    starts = np.cumsum([0] + [part.kinds.max() + 1 for part in nodal])
+    return np.concatenate([part.kinds + start for part, start in zip(nodal, starts, strict=False)])
+
+
+def _sort_conditions(functions: Sequence[Any], bcs: Sequence[Any]) -> list[list[Any]]:
+    """The boundary conditions of each Function."""
+    owned: list[list[Any]] = [[] for _ in functions]
+    for bc in bcs:
+        if isinstance(bc, C1Condition):
+            owners = [i for i, u in enumerate(functions) if c1_space_of(u) is bc.space]
+        elif isinstance(bc, fem.DirichletBC):
+            space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+            owners = [
+                i for i, u in enumerate(functions) if u.function_space._cpp_object.contains(space)
+            ]
+            if any(c1_space_of(functions[i]) for i in owners):
+                raise SOSError("On a C¹ space, use space.clamp() or space.pin(), not dirichletbc.")
+            _require_finite(bc, [functions[i] for i in owners])
+        else:
+            raise SOSError(f"bcs holds a {type(bc).__name__}. Use dirichletbc, clamp() or pin().")
+        if not owners:
+            raise SOSError(
+                "A boundary condition is not on the space of an unknown. Build it on "
+                "u.function_space, or on a sub-space of it that is not collapsed."
+            )
+        if len(owners) > 1:
+            raise SOSError(
+                "A boundary condition is on a space that several unknowns share, so it could mean "
+                "either. Give each unknown its own space, for example with V.clone()."
+            )
+        owned[owners[0]].append(bc)
+    return owned
+
+
+def _require_finite(bc: Any, functions: list[Any]) -> None:
+    for u in functions:
+        values = np.zeros_like(u.x.array)
+        bc.set(values)
+        if not np.isfinite(values).all():
+            raise SOSError("A boundary condition has NaN or infinite values. Check its data.")

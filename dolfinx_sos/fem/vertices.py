@@ -1,0 +1,68 @@
+"""A simplex mesh by its vertices, in a numbering that all ranks share, and its barycentric split."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as dmesh
+
+from dolfinx_sos.parallel import Team
+
+Array = np.ndarray
+
+
+def input_cells(mesh: Any) -> Array:
+    """Shape (local and ghost cells, tdim + 1): each cell's vertices, as numbered on input."""
+    geometry = mesh.geometry
+    return np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
+
+
+def entity_vertices(mesh: Any, dim: int, entities: Array) -> Array:
+    """Shape (entities, dim + 1): the sorted input numbers of the vertices of mesh entities."""
+    tdim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, tdim)
+    mesh.topology.create_connectivity(tdim, dim)
+    nodes = dmesh.entities_to_geometry(mesh, dim, np.asarray(entities, np.int32))
+    return np.sort(np.asarray(mesh.geometry.input_global_indices)[nodes], axis=1)
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """A whole mesh.
+
+    Attributes:
+        names: Shape (vertices,), increasing: the number that each vertex had on input.
+        points: Shape (vertices, gdim).
+        cells: Shape (cells, tdim + 1), in DOLFINx's global order.
+    """
+
+    names: Array
+    points: Array
+    cells: Array
+
+    @classmethod
+    def of(cls, mesh: Any, team: Team) -> "Simplices":
+        """Gather a mesh on every rank."""
+        geometry, owned = mesh.geometry, mesh.topology.index_map(mesh.topology.dim).size_local
+        cells = team.join(input_cells(mesh)[:owned])
+        corners = team.join(geometry.x[geometry.dofmaps[0][:owned], : geometry.dim])
+        names, first, numbers = np.unique(cells, return_index=True, return_inverse=True)
+        return cls(names, corners.reshape(-1, geometry.dim)[first], numbers.reshape(cells.shape))
+
+    def split(self, comm: Any) -> Any:
+        """The mesh in which triangle t becomes the input cells 3t, 3t + 1 and 3t + 2.
+
+        Vertices keep their numbers here, and the barycentres follow them.
+        """
+        centres = np.repeat(len(self.points) + np.arange(len(self.cells)), 3)
+        cells = np.column_stack(
+            [self.cells.ravel(), np.roll(self.cells, -1, axis=1).ravel(), centres]
+        )
+        points = np.concatenate([self.points, self.points[self.cells].mean(axis=1)])
+        if comm.rank:
+            cells, points = cells[:0], points[:0]
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+        return dmesh.create_mesh(comm, cells.astype(np.int64), domain, points, partitioner)

@@ -1,0 +1,1 @@
+"""The moment-SOS hierarchy: relaxations, certificates and the extraction of minimizers."""

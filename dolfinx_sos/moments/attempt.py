@@ -1,0 +1,262 @@
+"""One relaxation of a problem, solved as far as it takes to certify a minimizer or show a gap."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_sos.errors import MemoryLimitError
+from dolfinx_sos.moments.atoms import Atoms, gather_moments
+from dolfinx_sos.moments.candidates import MOST_MINIMIZERS, Candidates
+from dolfinx_sos.moments.cost import Cost, cost_of, least_cost
+from dolfinx_sos.moments.external import solve_with_picos
+from dolfinx_sos.moments.native import NativeSolver, Solution, Status
+from dolfinx_sos.moments.numbering import Numbering
+from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.moments.rounding import round_moments
+from dolfinx_sos.moments.settings import Settings
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.pop.cliques import Cliques
+from dolfinx_sos.pop.descent import Point
+from dolfinx_sos.pop.problem import Problem
+from dolfinx_sos.pop.running_sums import RunningSums, with_running_sums
+from dolfinx_sos.sdp.packs import DOUBLE, EXTENDED
+
+Array = np.ndarray
+
+_MARGIN = 0.1
+"""The share of the tolerance that a solve may use up."""
+_EXTENDED_SECONDS = 600.0
+_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A relaxation to try: a problem, its cliques and the order of each."""
+
+    problem: Problem
+    cliques: Cliques
+    orders: Array
+
+    @classmethod
+    def uniform(cls, problem: Problem, cliques: Cliques, order: int | None) -> "Plan":
+        """The plan with one order throughout: by default, the lowest."""
+        return cls(problem, cliques, np.full(len(cliques), order or problem.lowest_order))
+
+    def lifted(self, candidates: Candidates) -> RunningSums:
+        """The problem with local constraints only, centred at the best point."""
+        lower, upper = self.problem.feasible.hull
+        scale = np.minimum(candidates.extent, (upper - lower) / 2)
+        return with_running_sums(
+            self.problem, self.cliques, np.clip(candidates.centre, lower, upper), scale
+        )
+
+    def require_room(self, needed: float, limit: float, *, at_least: bool = False) -> None:
+        """Refuse a relaxation that is too large, and say what would make it smaller."""
+        if needed <= limit:
+            return
+        remedies = ["a coarser mesh (then local_minimize with start= on the fine one)"]
+        if self.orders.max() > self.problem.lowest_order:
+            remedies.insert(0, f"order={self.problem.lowest_order}")
+        if self.cliques.sizes.max() > self.problem.element_cliques().sizes.max():
+            remedies.insert(0, 'cliques="element"')
+        cause = (
+            f"It has {len(self.cliques)} cliques of up to {self.cliques.sizes.max()} variables at "
+            f"order {self.orders.max()}. Try {', '.join(remedies)}, or raise max_memory."
+        )
+        raise MemoryLimitError(needed, limit, cause, at_least=at_least)
+
+
+class Attempt:
+    """The work on one plan. Collective.
+
+    Attributes:
+        cost: Of one solve.
+        bound: The best lower bound proven, on the plan's feasible set.
+        status: How the last solve ended.
+        mean: The first moments.
+        extracted: The points read off the moments, before any descent.
+        flat: For each clique, whether its moment matrix is flat.
+    """
+
+    def __init__(
+        self, plan: Plan, candidates: Candidates, settings: Settings, monitor: Monitor
+    ) -> None:
+        """Build the relaxation, or raise if it is too large."""
+        self.plan, self._candidates, self._settings, self._monitor = (
+            plan,
+            candidates,
+            settings,
+            monitor,
+        )
+        self.bound, self.status = -math.inf, "stalled"
+        self.mean: Array | None = None
+        self.extracted: list[Array] = []
+        self.flat = np.zeros(len(plan.cliques), bool)
+        self._refuted: Point | None = None
+        self._built: tuple[Point | None, MomentRelaxation] | None = None
+        with monitor.stage("relaxation"):
+            cliques = plan.lifted(candidates).cliques
+            plan.require_room(
+                least_cost(cliques, plan.orders).memory, settings.max_memory, at_least=True
+            )
+            team = monitor.team if settings.solver == "native" else Team()
+            self._numbering = Numbering(cliques, plan.orders, team)
+            self.cost: Cost = cost_of(self._relaxation(DOUBLE), settings.native.threads)
+            needed = self.cost.extended if settings.native.precision == "extended" else self.cost
+            plan.require_room(needed.memory, settings.max_memory)
+
+    @property
+    def gap(self) -> float:
+        """The best value minus the bound."""
+        best = self._candidates.best
+        return math.inf if best is None else best.value - self.bound
+
+    @property
+    def certified(self) -> bool:
+        """Whether the bound meets the best value, with room for rounding."""
+        best = self._candidates.best
+        return best is not None and self.gap <= 0.9 * self._candidates.tolerance(best.value)
+
+    def run(self) -> None:
+        """Certify the best candidate if that can be done, and otherwise solve and extract."""
+        precisions = self._precisions()
+        if self._shortcut(precisions):
+            return
+        for dtype in precisions:
+            for _ in range(2):
+                before = self._candidates.best
+                solution = self._solve(dtype)
+                if self.status in ("time_limit", "iteration_limit", "unbounded"):
+                    return
+                if self.certified or self._candidates.runaway:
+                    return
+                best = self._candidates.best
+                slack = self._candidates.tolerance(solution.value)
+                if (
+                    best is not None
+                    and solution.value - self.bound <= slack / 2
+                    and self.gap > slack
+                ):
+                    self.status = "solved"
+                    return
+                if self._shortcut(precisions):
+                    return
+                # A new best point changes the scales, so the same solver may now do better.
+                if best is before or self.status != "solved":
+                    break
+        self.status = "stalled"
+
+    def proves_infeasible(self) -> bool:
+        """Whether the constraints alone contradict each other."""
+        with self._monitor.stage("solve"):
+            relaxation = self._relaxation(DOUBLE).without_objective()
+            return self._native(DOUBLE).solve(relaxation, lambda _: 1e-9, enough=0.0).bound > 0
+
+    def _precisions(self) -> list[np.dtype]:
+        wanted, cost = self._settings.native.precision, self.cost.extended
+        affordable = cost.seconds <= _EXTENDED_SECONDS and cost.memory <= self._settings.max_memory
+        if wanted == "extended":
+            return [EXTENDED]
+        return (
+            [DOUBLE, EXTENDED]
+            if wanted == "auto" and affordable and self._settings.solver == "native"
+            else [DOUBLE]
+        )
+
+    def _relaxation(self, dtype: np.dtype) -> MomentRelaxation:
+        """The relaxation around the best point. MUMPS has no extended precision to share."""
+        if dtype == EXTENDED and self._numbering.sharing.team.size > 1:
+            self._numbering, self._built = (
+                Numbering(self._numbering.cliques, self.plan.orders, Team()),
+                None,
+            )
+        if self._built is None or self._built[0] is not self._candidates.best:
+            with self._monitor.stage("relaxation"):
+                lifted = self.plan.lifted(self._candidates)
+                relaxation = MomentRelaxation(
+                    lifted.problem, self._numbering, lifted.centre, lifted.scale, prune=True
+                )
+            self._built = (self._candidates.best, relaxation)
+        return self._built[1]
+
+    def _native(self, dtype: np.dtype) -> NativeSolver:
+        options = self._settings.native
+        return NativeSolver(self._monitor, options.threads, options.max_iterations, dtype)
+
+    def _agreed(self, solution: Solution) -> Status:
+        """Record how a solve ended. Ranks that each solved a copy follow rank 0."""
+        status, bound = self._monitor.team.gather((solution.status, solution.bound))[0]
+        self.status, self.bound = status, max(self.bound, bound)
+        return status
+
+    def _shortcut(self, precisions: list[np.dtype]) -> bool:
+        """Try to certify the best point, if it is alone and clear of all constraints."""
+        settings, candidates, best = self._settings, self._candidates, self._candidates.best
+        if not (settings.solver == "native" and settings.native.shortcut and settings.refine):
+            return False
+        if best is None or best is self._refuted or len(candidates.minimizers) > 1:
+            return False
+        feasible = self.plan.problem.feasible
+        inside = np.all((feasible.lower < best.x) & (best.x < feasible.upper))
+        if (
+            not (best.converged and inside)
+            or best.multipliers.any()
+            or feasible.equalities
+            or feasible.totals
+        ):
+            return False
+        self._refuted = best
+        for dtype in precisions:
+            relaxation = self._relaxation(dtype)
+            with self._monitor.stage("solve"):
+                solution = self._native(dtype).certify(
+                    relaxation, _MARGIN * candidates.tolerance(best.value)
+                )
+            if self._agreed(solution) != "stalled" or self.certified:
+                break
+        if self.certified:
+            self.mean, self.status = best.x, "solved"
+        return self.certified or self.status == "time_limit"
+
+    def _solve(self, dtype: np.dtype) -> Solution:
+        relaxation, settings, monitor = self._relaxation(dtype), self._settings, self._monitor
+        with monitor.stage("solve"):
+            if settings.solver == "native":
+                solution = self._native(dtype).solve(
+                    relaxation, lambda v: _MARGIN * self._candidates.tolerance(v)
+                )
+            else:
+                solution = Solution("stalled", -math.inf)
+                if monitor.team.rank == 0:
+                    options = {**monitor.limit_as("timelimit"), **settings.options}
+                    solution = solve_with_picos(relaxation, settings.solver, options)
+                solution = monitor.team.gather(solution)[0]
+                if monitor.expired():
+                    solution = replace(solution, status="time_limit")
+        self._agreed(solution)
+        if solution.y is not None:
+            self._extract(relaxation, solution.y)
+        return replace(solution, value=monitor.team.gather(solution.value)[0])
+
+    def _extract(self, relaxation: MomentRelaxation, y: Array) -> None:
+        """Join atoms, round where that may have missed minimizers, and descend from it all."""
+        cliques, size = relaxation.numbering.cliques, self.plan.problem.size
+        with self._monitor.stage("extraction"):
+            self.mean = relaxation.mean(y)[:size]
+            parts = gather_moments(relaxation, y)
+            atoms = Atoms(cliques, parts)
+            self.flat = self._monitor.team.gather(atoms.flat)[0]
+
+            def descend(scaled: Array) -> None:
+                points = list((relaxation.centre + relaxation.scale * scaled)[:, :size])
+                self.extracted += points
+                self._candidates.descend(points)
+
+            self.extracted = []
+            descend(atoms.join(MOST_MINIMIZERS))
+            complete = self.certified and self.flat.all() and atoms.overlaps_are_flat()
+            if self._monitor.team.max(not complete):
+                descend(round_moments(cliques, parts, _SAMPLES))
+                self._candidates.descend([self.mean])

@@ -1,0 +1,139 @@
+"""The local minimizers found so far. The objective alone judges between them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.pop.descent import Descent, Point
+from dolfinx_sos.pop.problem import Problem
+from dolfinx_sos.pop.scales import coefficient_scale, energy_scale, largest_by_kind
+
+Array = np.ndarray
+
+MOST_MINIMIZERS = 32
+_DISTINCT = 2e-3
+_TRIAL_STEPS = 40
+
+
+class Candidates:
+    """Distinct feasible points, best first. Methods are collective: ranks share out the descents.
+
+    Attributes:
+        runaway: Whether a descent has headed for infinity within the feasible set.
+    """
+
+    def __init__(self, problem: Problem, monitor: Monitor, tol: float) -> None:
+        self.problem, self._monitor, self._tol = problem, monitor, tol
+        self._rough = coefficient_scale(problem)
+        self.descent = Descent(problem.objective, problem.feasible, self._rough, monitor.late)
+        self.points: list[Point] = []
+        self.runaway = False
+        self._random = np.random.default_rng(0)
+        self._natural: tuple[Point | None, float] = (None, 0.0)
+
+    @property
+    def best(self) -> Point | None:
+        """The lowest point."""
+        return self.points[0] if self.points else None
+
+    @property
+    def centre(self) -> Array:
+        """The lowest point, or failing that some point within the bounds."""
+        return self.points[0].x if self.points else self.descent.clip(np.zeros(self.problem.size))
+
+    @property
+    def extent(self) -> Array:
+        """For each variable, the largest size of its kind among the best points."""
+        sizes = np.abs([point.x for point in self.points[:8]] or [self._rough]).max(axis=0)
+        sizes = largest_by_kind(sizes, self.problem.kinds)
+        return np.where(sizes > 1e-6 * self._rough, sizes, self._rough)
+
+    @property
+    def natural_scale(self) -> float:
+        """The objective's natural scale at the best point."""
+        if self._natural[0] is not self.best or self.best is None:
+            self._natural = (
+                self.best,
+                energy_scale(self.problem.objective, self.centre, self._rough),
+            )
+        return self._natural[1]
+
+    def tolerance(self, value: float) -> float:
+        """The largest difference from a value of the objective that counts as none."""
+        return self._tol * max(abs(value), self.natural_scale)
+
+    @property
+    def minimizers(self) -> list[Point]:
+        """The best point, and the local minimizers that are as low."""
+        if self.best is None:
+            return []
+        highest = self.best.value + self.tolerance(self.best.value)
+        return [self.best] + [p for p in self.points[1:] if p.converged and p.value <= highest]
+
+    def explore(self, given: Array) -> None:
+        """Descend from a given point, from zero and from two constants."""
+        starts = [0 * self._rough, self._rough / 2, -self._rough / 2]
+        self.descend([given, *starts] if given.any() else starts, _TRIAL_STEPS)
+
+    def scatter(self, seconds: float) -> None:
+        """Descend from as many random points as a time estimate allows."""
+        system = self.descent.system
+        step = 1.5e-4 + 4e-8 * len(system.rows) + 3e-10 * system.flops
+        count = int(min(64, seconds / (25 * step * (1 if self.problem.feasible.is_box else 5))))
+        amplitudes = np.resize([0.05, 0.5, 0.2, 1.0], (count, 1))
+        noise = self._random.standard_normal((count, self.problem.size))
+        self.descend(list(amplitudes * self.extent * noise), _TRIAL_STEPS)
+
+    def probe(self) -> None:
+        """Descend from far away, where the terms of highest degree decide."""
+        noise = self._random.standard_normal((4, self.problem.size))
+        smooth = self._random.standard_normal((4, self.problem.kinds.max() + 1))[
+            :, self.problem.kinds
+        ]
+        far = np.concatenate([noise, smooth + 0.01 * noise]) * np.resize([1e1, 1e4], (8, 1))
+        size = np.maximum(self._rough, self.extent)
+        self.descend([sign * start * size for start in far for sign in (1, -1)], 200)
+
+    def descend(self, starts: Sequence[Array], steps: int = 300) -> None:
+        """Add the ends of descents. Only a new best point is sure to be followed to the end."""
+        before = self.best
+        self._run(starts, steps)
+        if self.best is not before and self.best is not None and not self.runaway:
+            if not self.best.converged:
+                self._run([self.best.x], 3000)
+            # Most symmetric energies are even, and trying that costs one evaluation.
+            mirrored = self.descent.at(self.descent.clip(-self.best.x))
+            even = mirrored.value <= self.best.value + self.tolerance(self.best.value)
+            if self._monitor.team.max(mirrored.feasible and even):
+                self._run([mirrored.x], steps)
+
+    def _run(self, starts: Sequence[Array], steps: int) -> None:
+        team, ends = self._monitor.team, []
+        with self._monitor.stage("candidates"):
+            for start in starts[team.rank :: team.size]:
+                ends.append(self.descent(start, steps))
+                if ends[-1].runaway and ends[-1].feasible:
+                    break
+            ends = [end for part in team.gather(ends) for end in part if end.feasible]
+            self.runaway |= any(end.runaway for end in ends)
+            ends = [end for end in ends if not end.runaway and np.isfinite(end.value)]
+            self.points = self.distinct(self.points + ends)
+
+    def distinct(self, points: list[Point]) -> list[Point]:
+        """The best of the points, without near copies. A converged point beats its copies."""
+        kept: list[Point] = []
+        for point in sorted(points, key=lambda point: point.value):
+            radius = _DISTINCT * largest_by_kind(point.x, self.problem.kinds) + 1e-6 * self._rough
+            twin = next(
+                (i for i, p in enumerate(kept) if np.all(np.abs(p.x - point.x) <= radius)), None
+            )
+            if twin is None:
+                kept.append(point)
+            elif point.converged and (
+                not kept[twin].converged or any(point is p for p in self.points)
+            ):
+                rounding = 1e-14 * self.problem.objective.magnitude(point.x)
+                if point.value <= kept[twin].value + rounding:
+                    kept[twin] = point
+        return kept[:MOST_MINIMIZERS]

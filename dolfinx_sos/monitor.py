@@ -1,0 +1,108 @@
+"""The clock of one call: its time limit, its timings and its progress display."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dolfinx_sos.parallel import Team
+
+
+class Monitor:
+    """Follows the stages of a call.
+
+    Attributes:
+        timings: The seconds spent in each stage, not counting the stages inside it.
+    """
+
+    def __init__(self, team: Team, time_limit: float | None = None) -> None:
+        self.team = team
+        self.timings: dict[str, float] = {}
+        self._start = self._mark = time.perf_counter()
+        self._deadline = self._start + (math.inf if time_limit is None else time_limit)
+        self._stages = ["other"]
+        self._display: Any = None
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the call began."""
+        return time.perf_counter() - self._start
+
+    def late(self) -> bool:
+        """Whether time is up on this rank."""
+        return time.perf_counter() > self._deadline
+
+    def expired(self) -> bool:
+        """Whether time is up on any rank. Collective."""
+        return self._deadline < math.inf and bool(self.team.max(self.late()))
+
+    def limit_as(self, option: str) -> dict[str, int]:
+        """The whole seconds that are left, as an option for another solver."""
+        left = self._deadline - time.perf_counter()
+        return {option: max(1, math.ceil(left))} if left < math.inf else {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Count a block towards a stage."""
+        self._book()
+        self._stages.append(name)
+        self.show("")
+        try:
+            yield
+        finally:
+            self._book()
+            self._stages.pop()
+
+    def _book(self) -> None:
+        before, self._mark = self._mark, time.perf_counter()
+        name = self._stages[-1]
+        self.timings[name] = self.timings.get(name, 0.0) + self._mark - before
+
+    def show(self, detail: str) -> None:
+        """Update the display, if there is one."""
+        if self._display is not None:
+            self._display.update(self._task, description=f"{self._stages[-1]} {detail}")
+
+    @contextmanager
+    def display(self, wanted: bool | None) -> Iterator[None]:
+        """Show progress on rank 0: by default, only in a terminal or a notebook."""
+        if wanted is None:
+            wanted = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        if not wanted or self.team.rank:
+            yield
+            return
+        from rich import progress
+        from rich.console import Console
+
+        console = Console(stderr=True)
+        columns = (progress.SpinnerColumn(), progress.TimeElapsedColumn(), "{task.description}")
+        live = console.is_terminal or console.is_jupyter
+        self._display = (
+            progress.Progress(*columns, console=console, transient=True) if live else _Log()
+        )
+        self._task = self._display.add_task("starting")
+        try:
+            self._display.start()
+            yield
+        finally:
+            self._display.stop()
+            self._display = None
+
+
+class _Log:
+    """The display for a stream that cannot be redrawn: a line for each update."""
+
+    def add_task(self, description: str) -> None:
+        self._last = description
+
+    def update(self, task: None, description: str) -> None:
+        if description != self._last:
+            print(description, file=sys.stderr, flush=True)
+        self._last = description
+
+    def start(self) -> None:
+        sys.stderr.flush()
+
+    stop = start

@@ -1,0 +1,149 @@
+"""A polynomial optimization problem, and the set it is posed on."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_sos.pop.cliques import Cliques
+from dolfinx_sos.pop.monomials import monomials
+from dolfinx_sos.pop.polynomial import Batch, Polynomial
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Total:
+    """The constraint lower ≤ polynomial ≤ upper, which may involve every variable."""
+
+    polynomial: Polynomial
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class FeasibleSet:
+    """The points of a box that meet some polynomial constraints.
+
+    Attributes:
+        lower: Shape (size,), possibly infinite.
+        upper: Likewise.
+        inequalities: Each polynomial is at least zero.
+        equalities: Each polynomial is zero.
+        totals: Constraints that fit in no clique.
+        implied: A bound on each |xᵢ| that follows from the constraints.
+    """
+
+    lower: Array
+    upper: Array
+    inequalities: tuple[Batch, ...] = ()
+    equalities: tuple[Batch, ...] = ()
+    totals: tuple[Total, ...] = ()
+    implied: Array | float = math.inf
+
+    @classmethod
+    def box(cls, size: int, bound: float = math.inf) -> "FeasibleSet":
+        """The box [-bound, bound] in each variable."""
+        return cls(np.full(size, -float(bound)), np.full(size, float(bound)))
+
+    @property
+    def is_box(self) -> bool:
+        """Whether there is no constraint but bounds."""
+        return not (self.inequalities or self.equalities or self.totals)
+
+    @property
+    def is_whole_space(self) -> bool:
+        """Whether there is no constraint at all."""
+        return self.is_box and bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
+
+    @cached_property
+    def hull(self) -> tuple[Array, Array]:
+        """The lower and upper corner of a box around the set."""
+        return np.maximum(self.lower, -self.implied), np.minimum(self.upper, self.implied)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the hull is finite."""
+        return bool(np.isfinite(self.hull).all())
+
+    @property
+    def batches(self) -> list[Batch]:
+        """The constraints' polynomials, term by term for the totals."""
+        summands = [term for total in self.totals for term in total.polynomial.terms]
+        return [*self.inequalities, *self.equalities, *summands]
+
+    def bound_polynomials(self) -> tuple[Batch, ...]:
+        """The box as inequalities: (x - lower)(upper - x) ≥ 0, without its infinite factors."""
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        a, b = np.where(below, -self.lower, 1.0), np.where(above, self.upper, 1.0)
+        coefficients = np.column_stack([a * b, below * b - above * a, -1.0 * (below & above)])
+        batch = Batch(np.arange(len(a))[:, None], coefficients).take(below | above)
+        return (batch,) if len(batch) else ()
+
+    def with_balls(self, cliques: Cliques, radius: float) -> "FeasibleSet":
+        """The part of the set where no clique's variables have a larger 2-norm."""
+        balls = []
+        for _, variables in cliques.by_size():
+            squares = (monomials(variables.shape[1], 2).exponents == 2).any(axis=1)
+            coefficients = np.tile(-1.0 * squares, (len(variables), 1))
+            balls.append(Batch(variables, coefficients).affine(1.0, radius**2))
+        implied = np.minimum(self.implied, radius)
+        return replace(self, inequalities=(*self.inequalities, *balls), implied=implied)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimize a polynomial over a set.
+
+    Attributes:
+        kinds: Shape (size,). Variables of one kind have the same physical unit.
+    """
+
+    objective: Polynomial
+    feasible: FeasibleSet
+    kinds: Array
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.objective.size
+
+    @property
+    def degree(self) -> int:
+        """The highest degree in the objective and the constraints."""
+        return max([self.objective.degree] + [b.basis.degree for b in self.feasible.batches])
+
+    @property
+    def lowest_order(self) -> int:
+        """The lowest order of a relaxation."""
+        return max(1, (self.degree + 1) // 2)
+
+    @property
+    def involved(self) -> Array:
+        """Which variables occur in the objective or in a constraint."""
+        occurs = np.zeros(self.size, bool)
+        for batch in (*self.objective.terms, *self.feasible.batches):
+            occurs[batch.variables] = True
+        return occurs
+
+    def on_involved(self) -> "Problem":
+        """The same problem without the other variables."""
+        kept = self.involved
+        number, feasible = np.cumsum(kept) - 1, self.feasible
+
+        def renamed(batches: tuple[Batch, ...]) -> tuple[Batch, ...]:
+            return tuple(Batch(number[batch.variables], batch.coefficients) for batch in batches)
+
+        def shortened(polynomial: Polynomial) -> Polynomial:
+            return Polynomial(int(kept.sum()), renamed(polynomial.terms), polynomial.constant)
+
+        totals = tuple(replace(t, polynomial=shortened(t.polynomial)) for t in feasible.totals)
+        local = renamed(feasible.inequalities), renamed(feasible.equalities)
+        smaller = FeasibleSet(feasible.lower[kept], feasible.upper[kept], *local, totals)
+        return Problem(shortened(self.objective), smaller, self.kinds[kept])
+
+    def element_cliques(self) -> Cliques:
+        """The smallest cliques that hold each term and each local constraint."""
+        batches = [*self.objective.terms, *self.feasible.batches]
+        return Cliques.maximal(self.size, [batch.variables for batch in batches])

@@ -1,0 +1,111 @@
+"""The relaxation as users see it: its sizes, and ways to hand it to other software."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_sos.errors import SOSError, format_bytes
+from dolfinx_sos.moments.attempt import Plan
+from dolfinx_sos.moments.candidates import Candidates
+from dolfinx_sos.moments.cost import cost_of, least_cost
+from dolfinx_sos.moments.numbering import Numbering
+from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.pop.running_sums import RunningSums
+from dolfinx_sos.sdp.picos import PicosModel
+from dolfinx_sos.sdp.sdpa import write_sdpa
+
+
+class Relaxation:
+    """A sparse moment relaxation, unsolved. `relax` returns one, and a `Result` holds one.
+
+    Nothing here is collective: a rank that asks for the semidefinite program builds all of it.
+    Its variables are the moments of the DOFs after a shift and a scaling to the size of a local
+    minimizer. That leaves the optimal value, the lower bound on the energy, unchanged.
+    """
+
+    def __init__(self, plan: Plan, candidates: Candidates, max_memory: float) -> None:
+        self._plan, self._max_memory = plan, max_memory
+        self._lifted: RunningSums = plan.lifted(candidates)
+
+    @cached_property
+    def _built(self) -> MomentRelaxation:
+        if not self.num_variables:
+            raise SOSError("There is no free DOF, so the relaxation is empty. Free some DOFs.")
+        self._plan.require_room(self._least_memory, self._max_memory, at_least=True)
+        lifted = self._lifted
+        numbering = Numbering(lifted.cliques, self._plan.orders, Team())
+        return MomentRelaxation(lifted.problem, numbering, lifted.centre, lifted.scale, prune=False)
+
+    @cached_property
+    def _least_memory(self) -> float:
+        return least_cost(self._lifted.cliques, self._plan.orders).memory
+
+    @property
+    def order(self) -> int:
+        """The highest order of a clique."""
+        return int(self._plan.orders.max(initial=1))
+
+    @property
+    def num_variables(self) -> int:
+        """The number of free DOFs."""
+        return self._plan.problem.size
+
+    @property
+    def num_cliques(self) -> int:
+        """The number of cliques."""
+        return len(self._plan.cliques)
+
+    @property
+    def clique_sizes(self) -> np.ndarray:
+        """The number of variables in each clique."""
+        return self._lifted.cliques.sizes.copy()
+
+    @property
+    def running_intersection(self) -> bool:
+        """Whether the cliques have the property under which the hierarchy is known to converge."""
+        return self._lifted.cliques.has_running_intersection()
+
+    @property
+    def num_moments(self) -> int:
+        """The number of unknowns of the semidefinite program."""
+        return self._built.numbering.count - 1 if self.num_variables else 0
+
+    @property
+    def block_sizes(self) -> dict[int, int]:
+        """How many moment and localizing matrices there are of each side."""
+        sizes: dict[int, int] = {}
+        for _, family in self._built.program.families if self.num_variables else ():
+            cliques, number, side, _ = family.shape
+            sizes[side] = sizes.get(side, 0) + cliques * number
+        return dict(sorted(sizes.items(), reverse=True))
+
+    @cached_property
+    def estimated_memory(self) -> float:
+        """The bytes that the native solver needs. Far beyond what is allowed, only a lower bound."""
+        if not self.num_variables or self._least_memory > self._max_memory:
+            return self._least_memory
+        return cost_of(self._built, Team().threads()).memory
+
+    def to_picos(self) -> Any:
+        """The relaxation as a `picos.Problem`, whose optimal value is the lower bound."""
+        return PicosModel(self._built.program, self._built.offset, self._built.unit).problem
+
+    def write_sdpa(self, path: str | os.PathLike[str]) -> None:
+        """Write a sparse SDPA file (.dat-s), whose optimal value is the lower bound."""
+        write_sdpa(self._built.program, Path(path), self._built.offset, self._built.unit)
+
+    def __repr__(self) -> str:
+        sizes = self.clique_sizes
+        lines = [f"Relaxation of order {self.order} in {self.num_variables} variables"]
+        if len(sizes):
+            lines.append(
+                f"  cliques  {len(sizes)}, largest {sizes.max()}, mean size {sizes.mean():.1f}"
+            )
+        if len(sizes) and self._least_memory <= self._max_memory:
+            blocks = ", ".join(f"{n} of side {side}" for side, n in self.block_sizes.items())
+            lines += [f"  moments  {self.num_moments}", f"  blocks   {blocks}"]
+        return "\n".join([*lines, f"  memory   about {format_bytes(self.estimated_memory)}"])

@@ -1,0 +1,1 @@
+"""Block semidefinite programs: their structure, the native solver, and other solvers."""

@@ -1,0 +1,188 @@
+"""A primal-dual interior-point method with the HKM direction and Mehrotra's corrector.
+
+It follows X S = μ I towards μ = 0, where X holds the Gram matrices and S = A(y) + τ D the moment
+and localizing matrices. D is zero on the blocks that the start satisfies. Elsewhere it relaxes
+them, and τ falls from 1 in step with μ. That keeps the iterates bounded even where A(y) ⪰ 0 has
+no interior, as under equality constraints.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_sos.sdp import kernels
+from dolfinx_sos.sdp.cholesky import Cholesky
+from dolfinx_sos.sdp.cones import Cones
+from dolfinx_sos.sdp.dissection import Dissection
+from dolfinx_sos.sdp.packs import DOUBLE, rounded, roundoff, widened
+from dolfinx_sos.sdp.program import BlockProgram
+
+Array = np.ndarray
+import os
+
+P = lambda k, d: float(os.environ.get(k, d))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A point on the way. Its arrays are overwritten by the next step.
+
+    Attributes:
+        y: The moments.
+        gram: X, as a vector of the solver's `Cones`.
+        moment_value: c·y.
+        gram_value: λ. It is a lower bound only if the residual is zero.
+        complementarity: X·S.
+        residual: The largest entry of c - A*(X) - λ e₀.
+        relaxation: τ.
+        step: The shorter of the two step lengths that led here.
+        feasible: Whether a full step has removed the residual, up to the error of the solves.
+    """
+
+    y: Array
+    gram: Array
+    moment_value: float
+    gram_value: float
+    complementarity: float
+    residual: float
+    relaxation: float
+    step: float
+    feasible: bool
+
+
+class InteriorPoint:
+    """The solver's state. All of it is collective.
+
+    Attributes:
+        centring: While set, steps keep μ as it is and only restore feasibility.
+    """
+
+    def __init__(
+        self,
+        program: BlockProgram,
+        dissection: Dissection,
+        dtype: np.dtype = DOUBLE,
+        threads: int = 1,
+    ) -> None:
+        self.cones = Cones(program, dtype, threads)
+        self._cholesky = Cholesky(dissection, program.sharing, dtype, threads)
+        self._sharing, self._free = program.sharing, program.free
+        self._c = widened(program.objective, dtype)
+        self._x, self._s, self._z, self._dx, self._ds, self._w, self._scratch = (
+            self.cones.zeros() for _ in range(7)
+        )
+        self._tau, self.centring = 0.0, False
+
+    def iterates(self, start: Array, mu: float, *, feasibility: bool = False) -> Iterator[Iterate]:
+        """Iterate from the moments `start` until the caller stops or no step can be taken."""
+        cones, x, s, z, dx, ds = self.cones, self._x, self._s, self._z, self._dx, self._ds
+        y = self._begin(start, mu)
+        step, feasible = 1.0, False
+        while True:
+            gap = cones.inner(x, s)
+            yield self._report(y, gap, step, feasible)
+            cones.schur(x, z, self._cholesky.values)
+            if not self._cholesky.factorize():
+                return
+
+            self._direction(0.0, 0.0, correct=False)
+            primal, dual = min(1.0, cones.longest_step(x, dx)), min(1.0, cones.longest_step(s, ds))
+            predicted = gap + primal * cones.inner(dx, s) + dual * cones.inner(x, ds)
+            predicted += primal * dual * cones.inner(dx, ds)
+            exponent = max(1.0, 3 * min(primal, dual) ** 2)
+            sigma = min(1.0, max(P("SM", 1e-3), predicted / gap) ** exponent)
+
+            sigma = 1.0 if self.centring else sigma
+            dy = self._direction(sigma, gap / cones.degree, correct=not self.centring)
+            primal, dual = cones.longest_step(x, dx), cones.longest_step(s, ds)
+            margin = P("M0", 0.8) + P("M1", 0.15) * min(1.0, primal, dual)
+            primal, dual = min(1.0, margin * primal), min(1.0, margin * dual)
+            cones.combine(x, 1.0, x, primal, dx)
+            kernels.combine(y, 1.0, y, dual, dy)
+            self._tau *= 1 - dual * (1 - sigma)
+            step, feasible = min(primal, dual), feasible or primal == 1.0
+            if not (primal or dual) or not self._evaluate(y):
+                return
+
+    def _begin(self, start: Array, mu: float) -> Array:
+        """Set S from the start, relaxing blocks that are not definite, and put X on the path."""
+        y = widened(start, self.cones.dtype)
+        self._tau = 0.0
+        if not self._evaluate(y):
+            shifts = []
+            for blocks in self.cones.blocks(rounded(self._s)):
+                values = np.linalg.eigvalsh(blocks)
+                size = np.abs(values).max(axis=-1)
+                shift = np.where(values[..., 0] > 1e-12 * size, 0, 2 * size + 1e-2)
+                shifts.append(shift[..., None, None] * np.eye(blocks.shape[-1]))
+            self._shift, self._tau = self.cones.vector(shifts), 1.0
+            self._evaluate(y)
+        self.cones.combine(self._x, mu, self._z, 0.0, self._z)
+        return y
+
+    def _evaluate(self, y: Array) -> bool:
+        """Set S and Z = S⁻¹."""
+        self.cones.evaluate(y, self._s)
+        if self._tau:
+            self.cones.combine(self._s, 1.0, self._s, self._tau, self._shift)
+        return self.cones.invert(self._s, self._z)
+
+    def _direction(self, sigma: float, mu: float, *, correct: bool) -> Array:
+        """Solve A*(X + dX) = c and dX S + X dS = σ μ I - X S, for dy, dS and dX.
+
+        The corrector moves the predictor's dX dS to the right-hand side. W stands for X + dX.
+        """
+        cones, x, z, w, ds = self.cones, self._x, self._z, self._w, self._ds
+        cones.combine(w, sigma * mu, z, 0.0, z)
+        if correct:
+            cones.subtract_product(w, self._dx, ds, z)
+        if self._tau:
+            cones.combine(ds, (sigma - 1) * self._tau, self._shift, 0.0, self._shift)
+            cones.subtract_product(w, x, ds, z)
+        dy = np.zeros_like(self._c)
+        excess, error = self._excess(w), np.inf
+        # Each pass after the first is a step of iterative refinement.
+        for attempt in range(6 if correct else 1):
+            change = self._cholesky.solve(excess)
+            kernels.combine(dy, 1.0, dy, 1.0, change)
+            cones.subtract_product(w, x, cones.evaluate(change, self._scratch), z)
+            if attempt or self._tau:
+                cones.combine(ds, 1.0, ds, 1.0, self._scratch)
+            else:
+                cones.combine(ds, 1.0, self._scratch, 0.0, self._scratch)
+            if correct:
+                excess = self._excess(w)
+                previous, error = error, self._norm(excess)
+                if error < max(1e-3 * self._residual, self._noise) or not error < 0.5 * previous:
+                    break
+        cones.combine(self._dx, 1.0, w, -1.0, x)
+        return dy
+
+    def _excess(self, gram: Array) -> Array:
+        """A*(gram) - c."""
+        excess = self.cones.adjoint(gram)
+        kernels.combine(excess, 1.0, excess, -1.0, self._c)
+        return excess
+
+    def _norm(self, additive: Array) -> float:
+        entries = self._sharing.assemble(rounded(additive))[self._free]
+        return self._sharing.team.max(np.abs(entries).max(initial=0.0))
+
+    def _report(self, y: Array, gap: float, step: float, feasible: bool) -> Iterate:
+        excess = self._excess(self._x)
+        self._residual = self._norm(excess)
+        self._noise = 1e3 * roundoff(y.dtype) * self._norm(self._c)
+        moment_value = self._sharing.team.sum(kernels.inner(self._c, y))
+        gram_value = -self._sharing.team.sum(rounded(excess)[0])
+        return Iterate(
+            rounded(y),
+            self._x,
+            moment_value,
+            gram_value,
+            gap,
+            self._residual,
+            self._tau,
+            step,
+            feasible,
+        )

@@ -1,0 +1,52 @@
+"""The threads that run compiled kernels."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Set the number of BLAS threads for the length of a block."""
+    with _libraries().limit(limits=count, user_api="blas"):
+        yield
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own pool."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="dolfinx_sos")
+
+
+def run_all[T, R](task: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+    """`[task(item) for item in items]`, on this thread and `threads - 1` others."""
+    if threads == 1 or len(items) < 2:
+        return [task(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    queue = iter(range(len(items)))
+
+    def drain() -> None:
+        for i in queue:
+            results[i] = task(items[i])
+
+    pool = _pool(threads - 1, os.getpid())
+    helpers = [pool.submit(drain) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        drain()
+    finally:
+        for _ in queue:  # After Ctrl-C, leave the other threads nothing more to start.
+            pass
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return results
