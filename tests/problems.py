@@ -62,8 +62,8 @@ def allen_cahn(domain, width=0.01):
     return (width * inner(grad(u), grad(u)) + (u**2 - 1) ** 2) * dx, u, [boundary_bc(u)]
 
 
-def swift_hohenberg_density(u):
-    return (div(grad(u)) + u) ** 2 - 0.3 * u**2 - 1.2 * u**3 + u**4 / 2
+def swift_hohenberg_density(u, length=1):
+    return (length**2 * div(grad(u)) + u) ** 2 - 0.3 * u**2 - 1.2 * u**3 + u**4 / 2
 
 
 def swift_hohenberg_1d(h, measure=dx, comm=SELF, half=32):

@@ -126,10 +126,7 @@ class Energy:
             if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
                 raise SOSError("A measure has a tag but no subdomain_data. Pass it the mesh tags.")
         self._team.gather()
-        if any(
-            f.function_space.element.needs_dof_transformations for f in self.form.coefficients()
-        ):
-            mesh_of(self.form).topology.create_entity_permutations()
+        mesh_of(self.form).topology.create_entity_permutations()
         return fem.form(self.form)
 
     def assemble(self) -> float:

@@ -77,7 +77,7 @@ class _Conditions:
         entries = (
             descent.objective.derivatives(start.x)[1] * self._scale[rows] * self._scale[columns]
         )
-        self._unit = float(np.abs(entries).sum()) / len(start.x) or 1.0
+        self._unit = float(np.abs(entries).sum()) / max(1, len(start.x)) or 1.0
 
     def point(self, state: Array) -> Array:
         """The variables that a state stands for."""

@@ -102,7 +102,8 @@ class Attempt:
                 least_cost(cliques, plan.orders).memory, settings.max_memory, at_least=True
             )
             team = monitor.team if settings.solver == "native" else Team()
-            self._numbering = Numbering(cliques, plan.orders, team)
+            orders = plan.orders.clip(max=plan.problem.lowest_order if plan.problem.feasible.is_cone else None)
+            self._numbering = Numbering(cliques, orders, team)
             self.cost: Cost = cost_of(self._relaxation(DOUBLE), settings.native.threads)
             needed = self.cost.extended if settings.native.precision == "extended" else self.cost
             plan.require_room(needed.memory, settings.max_memory)
@@ -169,7 +170,7 @@ class Attempt:
         """The relaxation around the best point. MUMPS has no extended precision to share."""
         if dtype == EXTENDED and self._numbering.sharing.team.size > 1:
             self._numbering, self._built = (
-                Numbering(self._numbering.cliques, self.plan.orders, Team()),
+                Numbering(self._numbering.cliques, self._numbering.orders, Team()),
                 None,
             )
         if self._built is None or self._built[0] is not self._candidates.best:

@@ -54,25 +54,30 @@ class MomentRelaxation:
         self.unit = sharing.team.max(np.abs(sharing.assemble(objective)).max()) or 1.0
         self.magnitudes = numbering.total(magnitudes) / self.unit
 
-        if prune and problem.feasible.is_whole_space:
-            kept = _possible_monomials(numbering, sharing.assemble(self.magnitudes) > 0)
-        else:
-            kept = [np.ones((len(s.numbers), len(_hankel(s))), bool) for s in numbering.shapes]
         localizer = Localizer(problem.feasible, cliques, centre, scale)
+        localizing = [list(localizer.families(shape)) for shape in numbering.shapes]
+        kept = [np.ones((len(s.numbers), len(_hankel(s))), bool) for s in numbering.shapes]
+        if prune and not problem.feasible.is_bounded:
+            support = self.magnitudes.copy()
+            for shape, own in zip(numbering.shapes, localizing, strict=True):
+                for family, sizes in own:
+                    read = shape.moments[:, family.index]
+                    support[read[np.broadcast_to(sizes[:, :, None] > 0, read.shape)]] = 1.0
+            kept = _possible_monomials(numbering, sharing.assemble(support) > 0)
         self.shapes: list[Shape] = []
         self.bases: list[Array] = []
         self.weight_magnitudes: list[Array] = []
         groups = []
-        for whole, mask in zip(numbering.shapes, kept, strict=True):
+        for whole, mask, own in zip(numbering.shapes, kept, localizing, strict=True):
             for pattern, rows in equal_rows(np.packbits(mask, axis=1)):
                 shape, basis = whole.take(rows), np.flatnonzero(np.unpackbits(pattern))
                 hankel, ones = _hankel(shape)[np.ix_(basis, basis)], np.ones((len(rows), 1, 1))
                 moment = Family(hankel, np.arange(hankel.max() + 1)[None, :, None], ones)
-                families, sizes = zip((moment, 0 * ones), *localizer.families(shape), strict=True)
-                groups.append(Group(shape.moments, families))
+                others = [replace(family, weights=family.weights[rows]) for family, _ in own]
+                groups.append(Group(shape.moments, (moment, *others)))
                 self.shapes.append(shape)
                 self.bases.append(basis)
-                self.weight_magnitudes += sizes
+                self.weight_magnitudes += [0 * ones] + [sizes[rows] for _, sizes in own]
         self.program = BlockProgram(objective / self.unit, tuple(groups), sharing)
 
     def dissect(self, program: BlockProgram) -> Dissection:

@@ -120,7 +120,7 @@ class _Search:
         outgrown = self._touches(self._box)
         if outgrown and self._best.box is not None:
             self._best = replace(self._best, bound=-math.inf, box=None, plan=self._first)
-        if (last.certified and not outgrown) or last.status in ("time_limit", "iteration_limit"):
+        if (last.certified and not outgrown) or last.status == "time_limit":
             return None
         if (
             len(gaps) == 1
@@ -152,8 +152,11 @@ class _Search:
         """The cheapest stronger relaxation, if the cost is modest. Otherwise, advice."""
         plan, settings = last.plan, self._settings
         top = int(plan.orders.max())
-        if plan.problem.feasible.is_whole_space:
-            self._advice = "On the whole space a higher order cannot help. Try giving bounds."
+        if plan.problem.feasible.is_cone:
+            self._advice = "Without bounds on both sides a higher order cannot help. Give some."
+            return None
+        if last.status == "iteration_limit":
+            self._advice = 'Try a larger "max_iterations" in solver_options.'
             return None
         if last.status == "stalled":
             self._advice = (

@@ -53,9 +53,12 @@ class FeasibleSet:
         return not (self.inequalities or self.equalities or self.totals)
 
     @property
-    def is_whole_space(self) -> bool:
-        """Whether there is no constraint at all."""
-        return self.is_box and bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
+    def is_cone(self) -> bool:
+        """Whether there are only one-sided bounds, if any.
+
+        Then no terms above the objective's degree can cancel, and all orders give the same bound.
+        """
+        return self.is_box and bool(np.all(np.isinf(self.lower) | np.isinf(self.upper)))
 
     @cached_property
     def hull(self) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ class InteriorPoint:
             predicted = gap + primal * cones.inner(dx, s) + dual * cones.inner(x, ds)
             predicted += primal * dual * cones.inner(dx, ds)
             exponent = max(1.0, 3 * min(primal, dual) ** 2)
-            sigma = min(1.0, max(P("SM", 1e-3), predicted / gap) ** exponent)
+            sigma = min(P("SX", 0.6), max(P("SM", 1e-3), predicted / gap) ** exponent)
 
             sigma = 1.0 if self.centring else sigma
             dy = self._direction(sigma, gap / cones.degree, correct=not self.centring)
@@ -143,7 +143,7 @@ class InteriorPoint:
         dy = np.zeros_like(self._c)
         excess, error = self._excess(w), np.inf
         # Each pass after the first is a step of iterative refinement.
-        for attempt in range(6 if correct else 1):
+        for attempt in range(6 if sigma else 1):
             change = self._cholesky.solve(excess)
             kernels.combine(dy, 1.0, dy, 1.0, change)
             cones.subtract_product(w, x, cones.evaluate(change, self._scratch), z)
@@ -151,7 +151,7 @@ class InteriorPoint:
                 cones.combine(ds, 1.0, ds, 1.0, self._scratch)
             else:
                 cones.combine(ds, 1.0, self._scratch, 0.0, self._scratch)
-            if correct:
+            if sigma:
                 excess = self._excess(w)
                 previous, error = error, self._norm(excess)
                 if error < max(1e-3 * self._residual, self._noise) or not error < 0.5 * previous:

@@ -1,0 +1,68 @@
+"""The paper's fourth-order examples.
+
+The values with exact integration were computed without DOLFINx, the bounds in 128-bit arithmetic.
+"""
+
+import numpy as np
+import pytest
+from problems import swift_hohenberg_1d, swift_hohenberg_2d
+from ufl import dx
+
+from dolfinx_sos import Ball, global_minimize
+
+LOBATTO = dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 7})
+PUBLISHED = {4: (-4.9227, -4.9049, -4.9049), 2: (-25.1396,) * 3, 1: (-35.2759, -35.2360, -35.2360)}
+
+
+def peaks(u):
+    values = u.x.array[np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])]
+    return np.sum((values[1:] > 1) & (values[:-1] <= 1))
+
+
+@pytest.mark.parametrize("h", PUBLISHED)
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_published_table(h, order):
+    energy, _, bcs = swift_hohenberg_1d(h, LOBATTO)
+    result = global_minimize(energy, bcs=bcs, bounds=2 / h, order=order)
+    assert result.lower_bound == pytest.approx(PUBLISHED[h][order - 2], abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("h", "exact", "within"), [(1 / 2, -37.6248473, 1e-4), (1 / 4, -41.4170804, 1e-3), (1 / 8, -44.9001440, 1e-2)]
+)
+def test_bounds_on_stiff_meshes(h, exact, within):
+    energy, _, bcs = swift_hohenberg_1d(h)
+    result = global_minimize(energy, bcs=bcs, bounds=2 / h, order=2)
+    assert exact - within < result.lower_bound < exact
+    assert result.status == "gap" and "order=3" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("h", "minimum"),
+    [
+        (1, -35.236001),
+        (1 / 2, -35.3168830),
+        pytest.param(1 / 4, -35.3224355, marks=pytest.mark.slow),
+        pytest.param(1 / 8, -35.3227914, marks=pytest.mark.slow),
+    ],
+)
+def test_ten_peaks_are_certified(h, minimum):
+    energy, u, bcs = swift_hohenberg_1d(h)
+    result = global_minimize(energy, bcs=bcs, bounds=4)
+    assert result.certified and result.order == 3 and peaks(u) == 10
+    assert result.energy == pytest.approx(minimum, abs=1e-6)
+
+
+def test_the_whole_space_is_not_enough():
+    energy, _, bcs = swift_hohenberg_1d(1)
+    assert global_minimize(energy, bcs=bcs, bounds=np.inf).lower_bound == pytest.approx(-46.16152, abs=1e-4)
+    result = global_minimize(energy, bcs=bcs)
+    assert result.certified and "box" in str(result)
+    assert global_minimize(energy, bcs=bcs, bounds=result.bounds).energy == pytest.approx(result.energy)
+
+
+def test_two_dimensions():
+    energy, _, bcs = swift_hohenberg_2d(5)
+    result = global_minimize(energy, bcs=bcs, bounds=Ball(4), order=2)
+    assert result.certified and result.energy == pytest.approx(-69.54320, abs=1e-5)
+    assert (result.relaxation.num_cliques, result.relaxation.num_variables) == (48, 108)
