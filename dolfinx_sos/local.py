@@ -16,6 +16,7 @@ from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pop.descent import Descent
 from dolfinx_sos.pop.scales import probed_scale
 from dolfinx_sos.result import Result
+from dolfinx_sos.sdp.threads import blas_threads
 
 
 def local_minimize(
@@ -46,7 +47,7 @@ def local_minimize(
         snes.require_valid(petsc_options)
         statement = Statement(energy, u, bcs, bounds, constraints, team)
     unknowns, status, notes = statement.unknowns, "local", []
-    with statement.restoring(), team.guard():
+    with statement.restoring(), team.guard(), blas_threads(team.threads()):
         start = start.u if isinstance(start, Result) else start
         x = (
             transfer(start if isinstance(start, list | tuple) else [start], unknowns)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_sos.errors import SOSError, format_bytes
-from dolfinx_sos.moments.attempt import Plan
 from dolfinx_sos.moments.candidates import Candidates
-from dolfinx_sos.moments.cost import cost_of, least_cost
+from dolfinx_sos.moments.cost import cost_of
 from dolfinx_sos.moments.numbering import Numbering
+from dolfinx_sos.moments.plan import Plan
 from dolfinx_sos.moments.relaxation import MomentRelaxation
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.running_sums import RunningSums
@@ -35,14 +35,10 @@ class Relaxation:
     def _built(self) -> MomentRelaxation:
         if not self.num_variables:
             raise SOSError("There is no free DOF, so the relaxation is empty. Free some DOFs.")
-        self._plan.require_room(self._least_memory, self._max_memory, at_least=True)
+        self._plan.require_room(self._max_memory)
         lifted = self._lifted
         numbering = Numbering(lifted.cliques, self._plan.orders, Team())
         return MomentRelaxation(lifted.problem, numbering, lifted.centre, lifted.scale, prune=False)
-
-    @cached_property
-    def _least_memory(self) -> float:
-        return least_cost(self._lifted.cliques, self._plan.orders).memory
 
     @property
     def order(self) -> int:
@@ -86,8 +82,8 @@ class Relaxation:
     @cached_property
     def estimated_memory(self) -> float:
         """The bytes that the native solver needs. Far beyond what is allowed, only a lower bound."""
-        if not self.num_variables or self._least_memory > self._max_memory:
-            return self._least_memory
+        if not self.num_variables or self._plan.least_cost.memory > self._max_memory:
+            return self._plan.least_cost.memory
         return cost_of(self._built, Team().threads()).memory
 
     def to_picos(self) -> Any:
@@ -105,7 +101,7 @@ class Relaxation:
             lines.append(
                 f"  cliques  {len(sizes)}, largest {sizes.max()}, mean size {sizes.mean():.1f}"
             )
-        if len(sizes) and self._least_memory <= self._max_memory:
+        if len(sizes) and self._plan.least_cost.memory <= self._max_memory:
             blocks = ", ".join(f"{n} of side {side}" for side, n in self.block_sizes.items())
             lines += [f"  moments  {self.num_moments}", f"  blocks   {blocks}"]
         return "\n".join([*lines, f"  memory   about {format_bytes(self.estimated_memory)}"])

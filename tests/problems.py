@@ -1,10 +1,11 @@
 """Meshes and energies that several tests use."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 from ufl import div, dx, grad, inner
 
 from dolfinx_sos import hct_space, hermite_space

@@ -11,7 +11,15 @@ from problems import SELF, boundary_bc, p1, two_well
 from ufl import div, dx, grad, inner
 
 import dolfinx_sos
-from dolfinx_sos import Ball, Constraint, Periodic, SOSError, global_minimize, hermite_space, local_minimize
+from dolfinx_sos import (
+    Ball,
+    Constraint,
+    Periodic,
+    SOSError,
+    global_minimize,
+    hermite_space,
+    local_minimize,
+)
 from dolfinx_sos.fem.energy import Energy
 from dolfinx_sos.sdp.cholesky import Cholesky
 
@@ -27,7 +35,10 @@ def u():
 @pytest.mark.parametrize(
     ("density", "named"),
     [
-        (lambda u: ufl.sin(u) + ufl.sin(ufl.SpatialCoordinate(u.function_space.mesh)[0]), r"`sin\(u\)` is"),
+        (
+            lambda u: ufl.sin(u) + ufl.sin(ufl.SpatialCoordinate(u.function_space.mesh)[0]),
+            r"`sin\(u\)` is",
+        ),
         (lambda u: ufl.ln(ufl.det(ufl.Identity(2) + ufl.outer(grad(u), grad(u)))), r"`ln\(det"),
         (lambda u: ufl.conditional(u > 0, u, 0.0), r"\(u\) > \(0\)"),
         (lambda u: u**2 / 3 + 1 / (1 + u**2), r"`1 / \("),
@@ -101,14 +112,20 @@ def test_forms_and_unknowns(u):
 def test_nan_data(u):
     data = fem.Function(u.function_space)
     data.x.array[3] = np.nan
-    for factor in (data, fem.Constant(u.function_space.mesh, np.nan), 1 / fem.Function(u.function_space)):
+    for factor in (
+        data,
+        fem.Constant(u.function_space.mesh, np.nan),
+        1 / fem.Function(u.function_space),
+    ):
         with pytest.raises(SOSError, match="NaN"):
             global_minimize((u**2 + factor * u) * dx, u)
     with pytest.raises(SOSError, match="NaN"):
         global_minimize(u**2 * dx, bcs=[boundary_bc(u, np.nan)])
 
 
-@pytest.mark.parametrize(("real", "scalar"), [(np.float32, np.float32), (np.float64, np.complex128)])
+@pytest.mark.parametrize(
+    ("real", "scalar"), [(np.float32, np.float32), (np.float64, np.complex128)]
+)
 def test_scalar_types(real, scalar):
     space = fem.functionspace(mesh.create_unit_interval(SELF, 2, dtype=real), ("P", 1))
     with pytest.raises(SOSError, match=np.dtype(scalar).name):
@@ -156,5 +173,7 @@ def test_interrupt(u, monkeypatch, owner, method):
 def test_missing_or_old_dolfinx(stand_in, cause):
     code = f"import sys, types; sys.modules['dolfinx'] = {stand_in}; import dolfinx_sos"
     root = f"{dolfinx_sos.__path__[0]}/.."
-    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=root).stderr
+    error = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=root
+    ).stderr
     assert "SOSError" in error and cause in error

@@ -40,7 +40,12 @@ def test_interpolation_reproduces_polynomials(cell, make):
     space = make(domain)
 
     def exact(x):
-        return 1 - x[0] + 2 * x[0] ** 2 + (x[0] ** 3 if cell == "interval" else x[0] * x[1] - x[1] ** 2)
+        return (
+            1
+            - x[0]
+            + 2 * x[0] ** 2
+            + (x[0] ** 3 if cell == "interval" else x[0] * x[1] - x[1] ** 2)
+        )
 
     lagrange = fem.Function(fem.functionspace(domain, ("P", 3)))
     lagrange.interpolate(exact)
@@ -55,7 +60,11 @@ def test_interpolation_reproduces_polynomials(cell, make):
 def test_clamped_plate_converges_at_the_expected_rate(dim, rate):
     errors = []
     for n in (16, 32):
-        space = hermite_space(mesh.create_unit_interval(SELF, n)) if dim == 1 else hct_space(mesh.create_unit_square(SELF, n, n))
+        space = (
+            hermite_space(mesh.create_unit_interval(SELF, n))
+            if dim == 1
+            else hct_space(mesh.create_unit_square(SELF, n, n))
+        )
         u, x = space.function(), ufl.SpatialCoordinate(space.mesh)
         exact = ufl.sin(2 * x[0]) * ufl.exp(x[dim - 1] / 2)
         load = div(grad(div(grad(exact))))
@@ -86,7 +95,10 @@ def test_beam_with_given_end_slopes():
     space = hermite_space(distorted_mesh("interval"))
     u, x = space.function(), ufl.SpatialCoordinate(space.mesh)[0]
     length = space.mesh.geometry.x.max()
-    bcs = [space.clamp(lambda x: x[0] < 1e-9, 1.0, gradient=2.0), space.pin(lambda x: x[0] > length - 1e-9, 1.0)]
+    bcs = [
+        space.clamp(lambda x: x[0] < 1e-9, 1.0, gradient=2.0),
+        space.pin(lambda x: x[0] > length - 1e-9, 1.0),
+    ]
     assert global_minimize(u.dx(0).dx(0) ** 2 * dx, bcs=bcs).certified
     assert norm(u - (1 + 2 * x - 3 * x**2 / length + x**3 / length**2)) < 1e-10
     with pytest.raises(SOSError, match="clamp"):
@@ -113,7 +125,9 @@ def test_a_coarse_result_is_refined_on_a_finer_mesh():
     energy, _, bcs = swift_hohenberg_1d(64 / 60)
     coarse = global_minimize(energy, bcs=bcs, bounds=4)
     energy, _, bcs = swift_hohenberg_1d(1 / 8)
-    assert local_minimize(energy, bcs=bcs, start=coarse).energy == pytest.approx(-35.3227914, abs=1e-6)
+    assert local_minimize(energy, bcs=bcs, start=coarse).energy == pytest.approx(
+        -35.3227914, abs=1e-6
+    )
 
 
 def test_a_coarse_result_seeds_a_nonlinear_problem():
@@ -123,7 +137,9 @@ def test_a_coarse_result_seeds_a_nonlinear_problem():
     u.x.array[:] = 2.0
     local_minimize(energy, bcs=bcs, start=coarse.u)
     options = {"snes_atol": 1e-10, "snes_error_if_not_converged": True}
-    problem = NonlinearProblem(ufl.derivative(energy, u), u, bcs=bcs, petsc_options_prefix="seeded_", petsc_options=options)
+    problem = NonlinearProblem(
+        ufl.derivative(energy, u), u, bcs=bcs, petsc_options_prefix="seeded_", petsc_options=options
+    )
     problem.solve()
     assert problem.solver.getIterationNumber() == 0
     assert fem.assemble_scalar(fem.form(energy)) == pytest.approx(0.9084677, abs=1e-7)

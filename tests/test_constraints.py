@@ -11,7 +11,15 @@ from dolfinx import fem, mesh
 from problems import SELF, boundary_bc, p1, point_unknown, swift_hohenberg_density
 from ufl import dx, grad, inner
 
-from dolfinx_sos import Constraint, Periodic, SOSError, global_minimize, hct_space, hermite_space, local_minimize
+from dolfinx_sos import (
+    Constraint,
+    Periodic,
+    SOSError,
+    global_minimize,
+    hct_space,
+    hermite_space,
+    local_minimize,
+)
 
 
 def value(form):
@@ -30,9 +38,14 @@ def multistart(energy, u, constraints=(), bounds=None, starts=12):
         return wrapped
 
     limits = [{"type": kind, "fun": of_dofs(function)} for kind, function in constraints]
-    objective, options = of_dofs(lambda: fem.assemble_scalar(compiled)), {"ftol": 1e-13, "maxiter": 300}
+    objective, options = (
+        of_dofs(lambda: fem.assemble_scalar(compiled)),
+        {"ftol": 1e-13, "maxiter": 300},
+    )
     runs = [
-        scipy.optimize.minimize(objective, x, method="SLSQP", bounds=bounds, constraints=limits, options=options)
+        scipy.optimize.minimize(
+            objective, x, method="SLSQP", bounds=bounds, constraints=limits, options=options
+        )
         for x in rng.uniform(-1, 1, (starts, len(u.x.array)))
     ]
     return min(run.fun for run in runs if run.success)
@@ -46,7 +59,9 @@ def assert_optimal(result, least):
 def test_henrion_lasserre():
     u = point_unknown(2)
     squares = [(u[0] - 1) ** 2, (u[0] - u[1]) ** 2, (u[1] - 3) ** 2]
-    result = global_minimize(-sum(squares) * dx, constraints=[Constraint(s, upper=1) for s in squares])
+    result = global_minimize(
+        -sum(squares) * dx, constraints=[Constraint(s, upper=1) for s in squares]
+    )
     assert_optimal(result, -2)
     found = sorted(np.round(v.x.array, 7).tolist() for v in result.minimizers)
     assert found == [[1, 2], [2, 2], [2, 3]] and result.order == 2
@@ -59,12 +74,18 @@ def test_obstacle_with_a_double_well():
     energy = (0.002 * u.dx(0) ** 2 + (u**2 - 1) ** 2 + 0.4 * u) * dx
     result = global_minimize(energy, u, bounds=(obstacle, None))
     assert np.all(u.x.array >= obstacle.x.array)
-    assert_optimal(result, multistart(energy, u, bounds=[(max(b, -9), None) for b in obstacle.x.array], starts=60))
+    assert_optimal(
+        result,
+        multistart(energy, u, bounds=[(max(b, -9), None) for b in obstacle.x.array], starts=60),
+    )
 
 
 def test_bounds_for_each_unknown_and_component():
     domain = mesh.create_unit_interval(SELF, 3)
-    parts = [basix.ufl.element("P", "interval", 2, shape=(2,)), basix.ufl.element("DG", "interval", 0)]
+    parts = [
+        basix.ufl.element("P", "interval", 2, shape=(2,)),
+        basix.ufl.element("DG", "interval", 0),
+    ]
     w, s = fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(parts))), p1(domain)
     v, q = ufl.split(w)
     cap = p1(domain)
@@ -94,7 +115,9 @@ def test_unit_vectors():
 
 def test_constraint_on_a_gradient():
     u = p1(mesh.create_unit_interval(SELF, 8))
-    result = global_minimize(-(u**2) * dx, bcs=[boundary_bc(u)], constraints=[Constraint(u.dx(0) ** 2, upper=1)])
+    result = global_minimize(
+        -(u**2) * dx, bcs=[boundary_bc(u)], constraints=[Constraint(u.dx(0) ** 2, upper=1)]
+    )
     assert_optimal(result, -1 / 12)
     assert len(result.minimizers) == 2
 
@@ -103,7 +126,9 @@ def test_cahn_hilliard_at_fixed_mass():
     u = p1(mesh.create_unit_interval(SELF, 12))
     energy, mass = (0.01 * u.dx(0) ** 2 + (u**2 - 1) ** 2) * dx, fem.form(u * dx)
     result = global_minimize(energy, constraints=[Constraint(u * dx, equals=0.2)])
-    assert fem.assemble_scalar(mass) == pytest.approx(0.2, abs=1e-11) and len(result.minimizers) == 2
+    assert (
+        fem.assemble_scalar(mass) == pytest.approx(0.2, abs=1e-11) and len(result.minimizers) == 2
+    )
     least = multistart(energy, u, [("eq", lambda: fem.assemble_scalar(mass) - 0.2)])
     assert_optimal(result, least)
 
@@ -111,7 +136,9 @@ def test_cahn_hilliard_at_fixed_mass():
 def test_fixed_mass_in_two_dimensions():
     u = p1(mesh.create_unit_square(SELF, 3, 3))
     energy, mass = (0.02 * inner(grad(u), grad(u)) + (u**2 - 1) ** 2) * dx, fem.form(u * dx)
-    result = global_minimize(energy, bounds=2, order=2, constraints=[Constraint(u * dx, equals=0.1)])
+    result = global_minimize(
+        energy, bounds=2, order=2, constraints=[Constraint(u * dx, equals=0.1)]
+    )
     assert fem.assemble_scalar(mass) == pytest.approx(0.1, abs=1e-11)
     least = multistart(energy, u, [("eq", lambda: fem.assemble_scalar(mass) - 0.1)])
     assert 0.5 * least < result.lower_bound <= least == pytest.approx(result.energy, abs=1e-7)
@@ -120,7 +147,9 @@ def test_fixed_mass_in_two_dimensions():
 @pytest.mark.parametrize("limits", [{"equals": 1}, {"lower": 1}, {"lower": 1, "upper": 2}])
 def test_lowest_eigenvalue(limits):
     u, h = p1(mesh.create_unit_interval(SELF, 6)), 1 / 6
-    result = global_minimize(u.dx(0) ** 2 * dx, bcs=[boundary_bc(u)], constraints=[Constraint(u**2 * dx, **limits)])
+    result = global_minimize(
+        u.dx(0) ** 2 * dx, bcs=[boundary_bc(u)], constraints=[Constraint(u**2 * dx, **limits)]
+    )
     assert_optimal(result, 6 / h**2 * (1 - np.cos(np.pi * h)) / (2 + np.cos(np.pi * h)))
 
 
@@ -145,8 +174,14 @@ def test_periodic_swift_hohenberg():
 
 def test_periodic_c1_and_mixed_spaces():
     domain = mesh.create_unit_square(SELF, 3, 3)
-    parts = [basix.ufl.element("P", "triangle", 1, shape=(2,)), basix.ufl.element("DG", "triangle", 0)]
-    for u in (hct_space(domain).function(), fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(parts)))):
+    parts = [
+        basix.ufl.element("P", "triangle", 1, shape=(2,)),
+        basix.ufl.element("DG", "triangle", 0),
+    ]
+    for u in (
+        hct_space(domain).function(),
+        fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(parts))),
+    ):
         here = u.function_space.mesh
         x, n = ufl.SpatialCoordinate(here), ufl.FacetNormal(here)
         first = u[1] if u.ufl_shape else u
@@ -178,7 +213,10 @@ def test_binary_values_against_enumeration():
     u = p1(mesh.create_unit_interval(SELF, 7))
     x = ufl.SpatialCoordinate(u.function_space.mesh)[0]
     energy = (0.003 * u.dx(0) ** 2 + ufl.sin(9 * x) * u) * dx
-    result, compiled = global_minimize(energy, constraints=[Constraint(u**2, equals=1)]), fem.form(energy)
+    result, compiled = (
+        global_minimize(energy, constraints=[Constraint(u**2, equals=1)]),
+        fem.form(energy),
+    )
     energies = []
     for u.x.array[:] in itertools.product((-1, 1), repeat=8):
         energies.append(fem.assemble_scalar(compiled))

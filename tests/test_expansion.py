@@ -1,11 +1,12 @@
 """The expansion equals DOLFINx's own assembly at random DOFs."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 from problems import boundary_bc, distorted_mesh, random_function
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 

@@ -25,7 +25,9 @@ def assert_local_minimizer(energy, bcs, result):
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_allen_cahn(dim):
-    domain = mesh.create_unit_interval(SELF, 60) if dim == 1 else mesh.create_unit_square(SELF, 12, 12)
+    domain = (
+        mesh.create_unit_interval(SELF, 60) if dim == 1 else mesh.create_unit_square(SELF, 12, 12)
+    )
     energy, _, bcs = allen_cahn(domain)
     result = global_minimize(energy, bcs=bcs)
     assert_pair(result)
@@ -38,7 +40,9 @@ def test_allen_cahn(dim):
 @pytest.mark.parametrize("strength", [0.5, 1.0, 1.2, 10.0])
 def test_chafee_infante(strength):
     u = p1(mesh.create_interval(SELF, 40, [0, np.pi]))
-    energy = (u.dx(0) ** 2 / 2 + fem.Constant(u.function_space.mesh, strength) * (u**4 / 4 - u**2 / 2)) * dx
+    energy = (
+        u.dx(0) ** 2 / 2 + fem.Constant(u.function_space.mesh, strength) * (u**4 / 4 - u**2 / 2)
+    ) * dx
     result = global_minimize(energy, bcs=[boundary_bc(u)])
     if strength > 1:
         assert_pair(result)
@@ -66,7 +70,10 @@ def test_circle_of_minimizers():
     scalar, _, conditions = allen_cahn(u.function_space.mesh)
     assert result.certified and len(result.minimizers) > 2
     assert result.energy == pytest.approx(global_minimize(scalar, bcs=conditions).energy, rel=1e-9)
-    assert np.abs(result.mean.x.array).max() < 0.9 * np.linalg.norm(u.x.array.reshape(-1, 2), axis=1).max()
+    assert (
+        np.abs(result.mean.x.array).max()
+        < 0.9 * np.linalg.norm(u.x.array.reshape(-1, 2), axis=1).max()
+    )
 
 
 @pytest.mark.parametrize("cells", [6, 20])
@@ -84,13 +91,21 @@ def test_four_minimizers_without_a_sum_of_squares_on_the_plane():
     energy = u[0] ** 2 * u[1] ** 2 * (inner(u, u) - 1) * dx
     for bounds in (1, None):
         result = global_minimize(energy, bounds=bounds)
-        assert result.certified and result.energy == pytest.approx(-1 / 27) and result.bounds < math.inf
-        assert np.abs([v.x.array for v in result.minimizers]) == pytest.approx(np.full((4, 2), 3**-0.5))
+        assert (
+            result.certified
+            and result.energy == pytest.approx(-1 / 27)
+            and result.bounds < math.inf
+        )
+        assert np.abs([v.x.array for v in result.minimizers]) == pytest.approx(
+            np.full((4, 2), 3**-0.5)
+        )
     result = global_minimize(energy, bounds=math.inf)
     assert result.lower_bound == -math.inf and "bounds" in str(result)
 
 
-@pytest.mark.parametrize("kind", ["cubic", "saddle", "multiplier", "faint", "linear", "second field"])
+@pytest.mark.parametrize(
+    "kind", ["cubic", "saddle", "multiplier", "faint", "linear", "second field"]
+)
 def test_unbounded_energies_are_not_certified(kind):
     w = p1(mesh.create_unit_interval(SELF, 8), (2,))
     u, v = w[0], w[1]
@@ -114,7 +129,8 @@ def test_a_distant_well_is_found():
 
 
 @pytest.mark.parametrize(
-    ("factor", "unit", "length"), [(1e-12, 1, 1), (1e12, 1, 1), (1, 1e-6, 1), (1, 1e6, 1), (1, 1, 1e-6), (1, 1, 1e6)]
+    ("factor", "unit", "length"),
+    [(1e-12, 1, 1), (1e12, 1, 1), (1, 1e-6, 1), (1, 1e6, 1), (1, 1, 1e-6), (1, 1, 1e6)],
 )
 @pytest.mark.parametrize("fourth_order", [False, True])
 def test_units_do_not_matter(factor, unit, length, fourth_order):
@@ -150,7 +166,9 @@ def test_a_field_that_is_only_quadratic_needs_no_box():
     domain = mesh.create_unit_interval(SELF, 12)
     u, v = p1(domain), p1(domain)
     density = 0.01 * u.dx(0) ** 2 + (u**2 - 1) ** 2 + (v.dx(0) - u) ** 2 + 0.3 * v
-    result = global_minimize(density * dx, [u, v], bcs=[boundary_bc(v, where=lambda x: x[0] < 1e-9)])
+    result = global_minimize(
+        density * dx, [u, v], bcs=[boundary_bc(v, where=lambda x: x[0] < 1e-9)]
+    )
     assert result.certified and result.bounds == math.inf and result.u == [u, v]
     assert u.x.array.max() < -0.9
 
@@ -158,7 +176,11 @@ def test_a_field_that_is_only_quadratic_needs_no_box():
 @pytest.mark.parametrize("shape", ["degenerate", "offset", "quadratic"])
 def test_minima_of_energy_zero(shape):
     u = p1(mesh.create_unit_interval(SELF, 6))
-    well = {"degenerate": (u - 1) ** 4, "offset": ((u - 10) ** 2 - 1) ** 2, "quadratic": (u - 3) ** 2}[shape]
+    well = {
+        "degenerate": (u - 1) ** 4,
+        "offset": ((u - 10) ** 2 - 1) ** 2,
+        "quadratic": (u - 3) ** 2,
+    }[shape]
     result = global_minimize((u.dx(0) ** 2 + well) * dx)
     assert result.certified and result.energy == pytest.approx(0, abs=1e-11)
     assert len(result.minimizers) == (2 if shape == "offset" else 1)

@@ -37,7 +37,9 @@ def test_picos_solver_finds_a_symmetric_pair_and_may_stop_early():
     energy, _, bcs = allen_cahn(mesh.create_unit_interval(SELF, 8))
     result = global_minimize(energy, bcs=bcs, bounds=2, solver="cvxopt")
     assert result.certified and len(result.minimizers) == 2
-    early = global_minimize(energy, bcs=bcs, bounds=2, solver="cvxopt", solver_options={"max_iterations": 3})
+    early = global_minimize(
+        energy, bcs=bcs, bounds=2, solver="cvxopt", solver_options={"max_iterations": 3}
+    )
     assert not early.certified and -np.inf < early.lower_bound < result.energy
 
 
@@ -70,13 +72,19 @@ def test_mosek_task_is_solved_by_the_native_solution(monkeypatch):
     mosek, picos = pytest.importorskip("mosek"), pytest.importorskip("picos")
     energy, _, bcs = two_well(4)
     centred = relax(energy, bcs=bcs, bounds=4)._built
-    built = MomentRelaxation(centred.problem, centred.numbering, 0 * centred.centre, centred.scale, prune=False)
+    built = MomentRelaxation(
+        centred.problem, centred.numbering, 0 * centred.centre, centred.scale, prune=False
+    )
     program, model = built.program, PicosModel(built.program)
     solver = InteriorPoint(program, built.dissection)
-    last = next(now for now in solver.iterates(built.uniform_moments(1.0), 1.0) if now.complementarity < 1e-9)
+    last = next(
+        now for now in solver.iterates(built.uniform_moments()) if now.complementarity < 1e-9
+    )
     grams = solver.cones.blocks(last.gram)
     blocks = [block for family in grams for clique in family for block in clique]
-    gram_of = {f"lmi_{c}": block for c, block in zip(model.problem.constraints, blocks, strict=True)}
+    gram_of = {
+        f"lmi_{c}": block for c, block in zip(model.problem.constraints, blocks, strict=True)
+    }
     moments, imported, verdict = last.y[program.free], [], []
     backend = picos.solvers.solver_mosek.MOSEKSolver
     import_variable = backend._import_psd_variable
@@ -90,7 +98,9 @@ def test_mosek_task_is_solved_by_the_native_solution(monkeypatch):
         assert (task.getnumcon(), task.getnumbarvar()) == (len(moments), len(blocks))
         for number, name in enumerate(imported):
             task.putbarxj(interior, number, gram_of[name][np.triu_indices(len(gram_of[name]))])
-        y = np.concatenate([moments[int(n[1:]) :][: v.dim] for n, v in model.problem.variables.items()])
+        y = np.concatenate(
+            [moments[int(n[1:]) :][: v.dim] for n, v in model.problem.variables.items()]
+        )
         rows = len(y)
         task.putxcslice(interior, 0, rows, task.getconboundslice(0, rows)[1])
         task.puty(interior, y)

@@ -28,7 +28,8 @@ def test_published_table(h, order):
 
 
 @pytest.mark.parametrize(
-    ("h", "exact", "within"), [(1 / 2, -37.6248473, 1e-4), (1 / 4, -41.4170804, 1e-3), (1 / 8, -44.9001440, 1e-2)]
+    ("h", "exact", "within"),
+    [(1 / 2, -37.6248473, 1e-4), (1 / 4, -41.4170804, 1e-3), (1 / 8, -44.9001440, 1e-2)],
 )
 def test_bounds_on_stiff_meshes(h, exact, within):
     energy, _, bcs = swift_hohenberg_1d(h)
@@ -55,10 +56,14 @@ def test_ten_peaks_are_certified(h, minimum):
 
 def test_the_whole_space_is_not_enough():
     energy, _, bcs = swift_hohenberg_1d(1)
-    assert global_minimize(energy, bcs=bcs, bounds=np.inf).lower_bound == pytest.approx(-46.16152, abs=1e-4)
+    assert global_minimize(energy, bcs=bcs, bounds=np.inf).lower_bound == pytest.approx(
+        -46.16152, abs=1e-4
+    )
     result = global_minimize(energy, bcs=bcs)
     assert result.certified and "box" in str(result)
-    assert global_minimize(energy, bcs=bcs, bounds=result.bounds).energy == pytest.approx(result.energy)
+    assert global_minimize(energy, bcs=bcs, bounds=result.bounds).energy == pytest.approx(
+        result.energy
+    )
 
 
 def test_two_dimensions():

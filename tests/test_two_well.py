@@ -57,7 +57,9 @@ def test_larger_cliques(cliques):
     assert result.energy == pytest.approx(global_minimize(energy, bcs=bcs).energy, abs=1e-10)
 
 
-@pytest.mark.parametrize(("k", "paper"), [(10, (72, 10, 7.7)), (20, (342, 20, 14.3)), (50, (2352, 50, 34.3))])
+@pytest.mark.parametrize(
+    ("k", "paper"), [(10, (72, 10, 7.7)), (20, (342, 20, 14.3)), (50, (2352, 50, 34.3))]
+)
 def test_chordal_cliques_are_the_size_of_the_papers(k, paper):
     energy, _, bcs = two_well(k)
     relaxation = relax(energy, bcs=bcs, bounds=k, cliques="chordal")

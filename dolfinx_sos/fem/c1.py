@@ -133,7 +133,8 @@ class C1Space:
             return tags
         if (
             tags.dim not in (1, 2)
-            or getattr(tags.topology, "_cpp_object", tags.topology) is not self._given.topology._cpp_object
+            or getattr(tags.topology, "_cpp_object", tags.topology)
+            is not self._given.topology._cpp_object
         ):
             raise SOSError("transfer_tags takes cell or facet tags of the mesh given to hct_space.")
         self.mesh.topology.create_entities(tags.dim)

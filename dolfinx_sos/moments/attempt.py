@@ -1,71 +1,31 @@
 """One relaxation of a problem, solved as far as it takes to certify a minimizer or show a gap."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_sos.errors import MemoryLimitError
 from dolfinx_sos.moments.atoms import Atoms, gather_moments
 from dolfinx_sos.moments.candidates import MOST_MINIMIZERS, Candidates
-from dolfinx_sos.moments.cost import Cost, cost_of, least_cost
+from dolfinx_sos.moments.cost import Cost, cost_of
 from dolfinx_sos.moments.external import solve_with_picos
 from dolfinx_sos.moments.native import NativeSolver, Solution, Status
 from dolfinx_sos.moments.numbering import Numbering
+from dolfinx_sos.moments.plan import Plan
 from dolfinx_sos.moments.relaxation import MomentRelaxation
 from dolfinx_sos.moments.rounding import round_moments
 from dolfinx_sos.moments.settings import Settings
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team
-from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.descent import Point
-from dolfinx_sos.pop.problem import Problem
-from dolfinx_sos.pop.running_sums import RunningSums, with_running_sums
 from dolfinx_sos.sdp.packs import DOUBLE, EXTENDED
+from dolfinx_sos.sdp.threads import blas_threads
 
 Array = np.ndarray
 
 _MARGIN = 0.1
 """The share of the tolerance that a solve may use up."""
-_EXTENDED_SECONDS = 600.0
 _SAMPLES = 16
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A relaxation to try: a problem, its cliques and the order of each."""
-
-    problem: Problem
-    cliques: Cliques
-    orders: Array
-
-    @classmethod
-    def uniform(cls, problem: Problem, cliques: Cliques, order: int | None) -> "Plan":
-        """The plan with one order throughout: by default, the lowest."""
-        return cls(problem, cliques, np.full(len(cliques), order or problem.lowest_order))
-
-    def lifted(self, candidates: Candidates) -> RunningSums:
-        """The problem with local constraints only, centred at the best point."""
-        lower, upper = self.problem.feasible.hull
-        scale = np.minimum(candidates.extent, (upper - lower) / 2)
-        return with_running_sums(
-            self.problem, self.cliques, np.clip(candidates.centre, lower, upper), scale
-        )
-
-    def require_room(self, needed: float, limit: float, *, at_least: bool = False) -> None:
-        """Refuse a relaxation that is too large, and say what would make it smaller."""
-        if needed <= limit:
-            return
-        remedies = ["a coarser mesh (then local_minimize with start= on the fine one)"]
-        if self.orders.max() > self.problem.lowest_order:
-            remedies.insert(0, f"order={self.problem.lowest_order}")
-        if self.cliques.sizes.max() > self.problem.element_cliques().sizes.max():
-            remedies.insert(0, 'cliques="element"')
-        cause = (
-            f"It has {len(self.cliques)} cliques of up to {self.cliques.sizes.max()} variables at "
-            f"order {self.orders.max()}. Try {', '.join(remedies)}, or raise max_memory."
-        )
-        raise MemoryLimitError(needed, limit, cause, at_least=at_least)
 
 
 class Attempt:
@@ -95,18 +55,19 @@ class Attempt:
         self.extracted: list[Array] = []
         self.flat = np.zeros(len(plan.cliques), bool)
         self._refuted: Point | None = None
+        self._box_follows = settings.automatic_box and not plan.problem.feasible.is_bounded
         self._built: tuple[Point | None, MomentRelaxation] | None = None
         with monitor.stage("relaxation"):
+            plan.require_room(settings.max_memory)
             cliques = plan.lifted(candidates).cliques
-            plan.require_room(
-                least_cost(cliques, plan.orders).memory, settings.max_memory, at_least=True
-            )
             team = monitor.team if settings.solver == "native" else Team()
-            orders = plan.orders.clip(max=plan.problem.lowest_order if plan.problem.feasible.is_cone else None)
+            orders = plan.orders.clip(
+                max=plan.problem.lowest_order if plan.problem.feasible.is_cone else None
+            )
             self._numbering = Numbering(cliques, orders, team)
             self.cost: Cost = cost_of(self._relaxation(DOUBLE), settings.native.threads)
             needed = self.cost.extended if settings.native.precision == "extended" else self.cost
-            plan.require_room(needed.memory, settings.max_memory)
+            plan.require_room(settings.max_memory, needed.memory)
 
     @property
     def gap(self) -> float:
@@ -123,31 +84,35 @@ class Attempt:
     def run(self) -> None:
         """Certify the best candidate if that can be done, and otherwise solve and extract."""
         precisions = self._precisions()
-        if self._shortcut(precisions):
-            return
-        for dtype in precisions:
-            for _ in range(2):
-                before = self._candidates.best
-                solution = self._solve(dtype)
-                if self.status in ("time_limit", "iteration_limit", "unbounded"):
-                    return
-                if self.certified or self._candidates.runaway:
-                    return
-                best = self._candidates.best
-                slack = self._candidates.tolerance(solution.value)
-                if (
-                    best is not None
-                    and solution.value - self.bound <= slack / 2
-                    and self.gap > slack
-                ):
-                    self.status = "solved"
-                    return
-                if self._shortcut(precisions):
-                    return
-                # A new best point changes the scales, so the same solver may now do better.
-                if best is before or self.status != "solved":
-                    break
-        self.status = "stalled"
+        if not self._shortcut(precisions) and not any(
+            self._settle(d, precisions) for d in precisions
+        ):
+            self.status = "stalled"
+        self._built = None
+
+    def _settle(self, dtype: np.dtype, precisions: list[np.dtype]) -> bool:
+        """Solve in one precision. True unless a higher one might change the outcome."""
+        for _ in range(2):
+            before = self._candidates.best
+            value = self._solve(dtype).value
+            if self.status in ("time_limit", "iteration_limit", "unbounded"):
+                return True
+            if self.certified or self._candidates.runaway:
+                return True
+            # A clear gap needs few digits if a stronger relaxation is likely to follow.
+            share = 1e-5 if self._settings.order and not self._box_follows else 1e-2
+            slack = self._candidates.tolerance(value)
+            if slack < self.gap < math.inf and value - self.bound <= max(
+                slack / 2, share * self.gap
+            ):
+                self.status = "solved"
+                return True
+            if self._shortcut(precisions):
+                return True
+            # A new best point changes the scales, so the same solver may now do better.
+            if self._candidates.best is before or self.status != "solved":
+                break
+        return self._candidates.best is None and self.status == "solved"
 
     def proves_infeasible(self) -> bool:
         """Whether the constraints alone contradict each other."""
@@ -156,15 +121,12 @@ class Attempt:
             return self._native(DOUBLE).solve(relaxation, lambda _: 1e-9, enough=0.0).bound > 0
 
     def _precisions(self) -> list[np.dtype]:
-        wanted, cost = self._settings.native.precision, self.cost.extended
-        affordable = cost.seconds <= _EXTENDED_SECONDS and cost.memory <= self._settings.max_memory
-        if wanted == "extended":
-            return [EXTENDED]
-        return (
-            [DOUBLE, EXTENDED]
-            if wanted == "auto" and affordable and self._settings.solver == "native"
-            else [DOUBLE]
-        )
+        settings, cost = self._settings, self.cost.extended
+        if settings.native.precision != "auto" or settings.solver != "native":
+            return [EXTENDED if settings.native.precision == "extended" else DOUBLE]
+        in_time = cost.seconds <= (20 if self._box_follows else 600)
+        fits = cost.memory * self._monitor.team.size <= settings.max_memory
+        return [DOUBLE, EXTENDED] if in_time and fits else [DOUBLE]
 
     def _relaxation(self, dtype: np.dtype) -> MomentRelaxation:
         """The relaxation around the best point. MUMPS has no extended precision to share."""
@@ -232,7 +194,8 @@ class Attempt:
                 solution = Solution("stalled", -math.inf)
                 if monitor.team.rank == 0:
                     options = {**monitor.limit_as("timelimit"), **settings.options}
-                    solution = solve_with_picos(relaxation, settings.solver, options)
+                    with blas_threads(settings.native.threads):
+                        solution = solve_with_picos(relaxation, settings.solver, options)
                 solution = monitor.team.gather(solution)[0]
                 if monitor.expired():
                     solution = replace(solution, status="time_limit")

@@ -28,16 +28,13 @@ _DATA_ERROR = 32 * roundoff(DOUBLE)
 """The allowance for rounding in a coefficient, relative to the terms that were summed into it."""
 
 
-def lower_bound(
-    relaxation: MomentRelaxation, cones: Cones, gram: Array, corner: float = 0.0
-) -> float:
+def lower_bound(relaxation: MomentRelaxation, cones: Cones, gram: Array) -> float:
     """A lower bound on the objective over the feasible set. Collective.
 
     Args:
         relaxation: The relaxation.
         cones: Those of its program, or of that program without first rows.
         gram: The Gram matrices.
-        corner: Without first rows, the entry X₀₀ to assume. Only a rounding's worth of it is lost.
     """
     if not cones.invert(gram, cones.zeros()):
         return -math.inf
@@ -45,8 +42,7 @@ def lower_bound(
     residual = cones.adjoint(gram)
     kernels.combine(residual, -1.0, residual, 1.0, widened(program.objective, cones.dtype))
     residual = rounded(residual).copy()
-    grams = _with_first_rows(relaxation, cones, gram, corner)
-    residual[0] -= corner * sum(len(group.moments) for group in program.groups)
+    grams = _with_first_rows(relaxation, cones, gram)
     with np.errstate(all="ignore"):
         error = _rounding(relaxation, grams, roundoff(cones.dtype))
         error += 8 * roundoff(DOUBLE) * np.abs(residual)
@@ -55,7 +51,9 @@ def lower_bound(
         residual[0] = error[0] = 0.0
 
         firsts = np.cumsum([0] + [len(group.families) for group in program.groups])[:-1]
-        diagonals = [np.einsum("kii->ki", rounded(grams[first])[:, 0]) for first in firsts]
+        diagonals = [
+            np.einsum("kii->ki", rounded(grams[first])[:, 0]).clip(1e-100) for first in firsts
+        ]
         weights = np.zeros(len(residual))
         for group, diagonal in zip(program.groups, diagonals, strict=True):
             shares = diagonal[:, :, None] * diagonal[:, None, :]
@@ -72,27 +70,23 @@ def lower_bound(
             entries = group.moments[:, group.families[0].hankel]
             shares = diagonal[:, :, None] * diagonal[:, None, :]
             change, doubt = residual[entries] * shares, error[entries] * shares
-            bounds = _clique_bounds(grams[first][:, 0], change, doubt, reach[:, basis], corner)
+            bounds = _clique_bounds(grams[first][:, 0], change, doubt, reach[:, basis])
             total += bounds.sum() - 64 * roundoff(DOUBLE) * np.abs(bounds).sum()
     bound = relaxation.value(sharing.team.sum(total))
     slack = 4 * roundoff(DOUBLE) * (abs(bound) + abs(relaxation.offset))
     return bound - slack if math.isfinite(bound) else -math.inf
 
 
-def _with_first_rows(
-    relaxation: MomentRelaxation, cones: Cones, gram: Array, corner: float
-) -> list[Array]:
+def _with_first_rows(relaxation: MomentRelaxation, cones: Cones, gram: Array) -> list[Array]:
     """The blocks of each family of the whole program, with any missing first rows put back."""
     given = cones.blocks(gram)
     if cones.program is relaxation.program:
         return given
     grams, parts = [], iter(given)
-    for group, family in relaxation.program.families:
+    for _, family in relaxation.program.families:
         blocks = np.zeros(family.shape, gram.dtype)
         if len(family.hankel) > 1:
             blocks[..., 1:, 1:] = next(parts)
-        if family is group.families[0]:
-            rounded(blocks)[..., 0, 0] = corner
         grams.append(blocks)
     return grams
 
@@ -129,12 +123,13 @@ def _rounding(relaxation: MomentRelaxation, grams: list[Array], unit: float) -> 
     return error
 
 
-def _clique_bounds(gram: Array, change: Array, doubt: Array, reach: Array, corner: float) -> Array:
+def _clique_bounds(gram: Array, change: Array, doubt: Array, reach: Array) -> Array:
     """For each clique, a lower bound on bᵀ(gram + change + E)b with |E| ≤ doubt and |b| ≤ reach."""
     n, index = gram.shape[1], np.arange(gram.shape[1])
-    on_box = corner - np.einsum("kij,ki,kj->k", np.abs(change) + doubt, reach, reach) * (1 + 1e-9)
+    on_box = -np.einsum("kij,ki,kj->k", np.abs(change) + doubt, reach, reach) * (1 + 1e-9)
     diagonal = rounded(gram)[:, index, index]
     root = np.sqrt(diagonal)
+    root[:, 0] = root.max(axis=1)  # X₀₀ vanishes at a minimizer, but its margin only costs itself.
     # |Eᵢⱼbᵢbⱼ| ≤ |Eᵢⱼ| (t bᵢ² + bⱼ² / t) / 2, here with t = rootᵢ / rootⱼ.
     margin = root * np.einsum("kij,kj->ki", doubt, 1 / root) * (1 + 1e-9)
     margin += 2 * (n + 2) * n * roundoff(gram.dtype) * (diagonal + np.abs(change[:, index, index]))

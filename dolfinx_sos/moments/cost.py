@@ -30,7 +30,7 @@ class Cost:
     @property
     def extended(self) -> "Cost":
         """The cost in extended precision."""
-        return Cost(2 * self.memory, 25 * self.seconds)
+        return Cost(2 * self.memory, 8 * self.seconds)
 
 
 def least_cost(cliques: Cliques, orders: np.ndarray) -> Cost:
@@ -55,8 +55,8 @@ def cost_of(relaxation: MomentRelaxation, threads: int) -> Cost:
         largest = max(largest, min(threads, -(-cliques // LANES)) * group.moments.shape[1] ** 2)
     numbers = (
         dissection.elements.offset[-1]
-        + dissection.panel_sizes.sum()
-        + dissection.update_slots(subtree_count(dissection, threads))[1]
+        + LANES * dissection.panel_packs.sum()
+        + LANES * dissection.update_slots(subtree_count(dissection, threads))[1]
         + largest * LANES // 2
         + 16 * blocks
         + 12 * len(program.objective)

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_sos.moments.certificate import lower_bound
 from dolfinx_sos.moments.relaxation import MomentRelaxation
 from dolfinx_sos.monitor import Monitor
-from dolfinx_sos.sdp.interior_point import InteriorPoint, Iterate, P
+from dolfinx_sos.sdp.interior_point import InteriorPoint, Iterate
 from dolfinx_sos.sdp.packs import DOUBLE
 
 Array = np.ndarray
@@ -52,13 +52,13 @@ class NativeSolver:
         solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
         progress, status, tries = _Progress(), None, 0
         bound, value, y, gram = -math.inf, math.nan, None, solver.cones.zeros()
-        start = relaxation.uniform_moments(P("W", 1.0))
-        for number, now in enumerate(solver.iterates(start, P("MU", 1.0))):
+        start = relaxation.uniform_moments()
+        for number, now in enumerate(solver.iterates(start)):
             upper, lower = relaxation.value(now.moment_value), relaxation.value(now.gram_value)
             gap = max(abs(upper - lower), relaxation.unit * now.complementarity)
             self._show(number, now, f"value between {lower:.9g} and {upper:.9g}")
             wanted = accuracy(upper)
-            if progress.improves(now):
+            if progress.record(now):
                 value, y, gram[:] = upper, now.y.copy(), now.gram
             if gap <= wanted or lower > enough:
                 bound = max(bound, self._bound(relaxation, solver, now.gram))
@@ -85,14 +85,13 @@ class NativeSolver:
         """
         program = relaxation.program.without_first_rows()
         solver = InteriorPoint(program, relaxation.dissect(program), self.dtype, self.threads)
-        corner = min(1e-3, 1e10 * accuracy / (relaxation.unit * len(relaxation.numbering.cliques)))
-        start = relaxation.uniform_moments(P("CW", 1.0)) * program.free
+        start = relaxation.uniform_moments() * program.free
         progress, status, bound, tries = _Progress(), None, -math.inf, 0
-        for number, now in enumerate(solver.iterates(start, P("CMU", 1.0), feasibility=True)):
+        for number, now in enumerate(solver.iterates(start)):
             self._show(number, now, f"certifying the candidate, residual {now.residual:.1e}")
-            progress.improves(now)
+            progress.record(now)
             if now.feasible or now.residual < 1e-12:
-                bound = max(bound, self._bound(relaxation, solver, now.gram, corner))
+                bound = max(bound, self._bound(relaxation, solver, now.gram))
                 if bound >= relaxation.offset - accuracy:
                     return Solution("solved", bound, relaxation.offset)
                 if (tries := tries + 1) == 3:
@@ -103,25 +102,13 @@ class NativeSolver:
                 break
         return Solution(status or "stalled", bound)
 
-    def _bound(
-        self, relaxation: MomentRelaxation, solver: InteriorPoint, gram: Array, corner: float = 0.0
-    ) -> float:
+    def _bound(self, relaxation: MomentRelaxation, solver: InteriorPoint, gram: Array) -> float:
         with self.monitor.stage("certificate"):
-            b = lower_bound(relaxation, solver.cones, gram, corner)
-            if P("V", 0):
-                print("bound", b)
-            return b
+            return lower_bound(relaxation, solver.cones, gram)
 
     def _show(self, number: int, now: Iterate, detail: str) -> None:
         precision = "" if self.dtype == DOUBLE else " in extended precision"
         self.monitor.show(f"iteration {number}{precision}: {detail}")
-        if P("V", 0):
-            print(
-                number,
-                precision,
-                detail,
-                f"gap {now.complementarity:.1e} res {now.residual:.1e} tau {now.relaxation:.1e} step {now.step:.2f} mv {now.moment_value:.1e} t {self.monitor.elapsed:.3f}",
-            )
 
     def _stop(self, number: int, progress: "_Progress") -> Status | None:
         if self.monitor.expired():
@@ -135,22 +122,22 @@ class _Progress:
     """Tells a solver that still advances from one that rounding has stopped."""
 
     def __init__(self) -> None:
-        self._gap = self._residual = self._mark = math.inf
-        self._idle = 0
+        self._least_residual, self._marks = math.inf, np.full(3, math.inf)
+        self._idle = self._spoilt = 0
 
-    def improves(self, now: Iterate) -> bool:
-        """Whether this is the best iterate so far."""
-        # In exact arithmetic the residual never grows.
-        sound = now.residual <= max(3 * self._residual, 1e-13)
-        self._residual = min(self._residual, now.residual)
-        merit = now.complementarity if now.feasible else now.residual
-        if sound and now.step > 0.05:
-            self._idle = 0
-        else:
-            self._idle += 1
+    def record(self, now: Iterate) -> bool:
+        """Take note of an iterate, and say whether it is sound."""
+        # In exact arithmetic the residual never grows. That it does is harmless while μ is larger.
+        sound = now.residual <= max(3 * self._least_residual, now.complementarity / len(now.y))
+        self._least_residual = min(self._least_residual, now.residual)
+        self._spoilt = 0 if sound else self._spoilt + 1
+        errors = np.array([now.complementarity, now.relaxation, now.residual * (not now.feasible)])
+        advanced = errors < 0.7 * self._marks
+        self._marks[advanced] = errors[advanced]
+        self._idle = 0 if advanced.any() else self._idle + 1
         return sound
 
     @property
     def stalled(self) -> bool:
-        """Whether several iterations in a row have achieved nothing."""
-        return self._idle >= 5
+        """Whether further iterations look useless."""
+        return self._spoilt >= 4 or self._idle >= 12

@@ -100,8 +100,11 @@ class MomentRelaxation:
         lower, upper = self.problem.feasible.hull
         return np.maximum(upper - self.centre, self.centre - lower) / self.scale * (1 + 1e-12)
 
-    def uniform_moments(self, width: float) -> Array:
-        """The moments of the uniform measure on the part of |d| ≤ width that is within bounds."""
+    def uniform_moments(self, width: float = 3.0) -> Array:
+        """The moments of the uniform measure on the part of |d| ≤ width that is within bounds.
+
+        As a start for the solver, a measure somewhat wider than the solution saves iterations.
+        """
         lower, upper = ((side - self.centre) / self.scale for side in self.problem.feasible.hull)
         a, b = np.maximum(lower, -width), np.minimum(upper, width)
         y = np.ones(self.numbering.count)

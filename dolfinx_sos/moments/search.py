@@ -5,23 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_sos.errors import InfeasibleError, MemoryLimitError, SOSError, format_bytes
-from dolfinx_sos.moments.attempt import Attempt, Plan
+from dolfinx_sos.errors import InfeasibleError, MemoryLimitError, SOSError
+from dolfinx_sos.moments.attempt import Attempt
 from dolfinx_sos.moments.candidates import Candidates
-from dolfinx_sos.moments.cost import least_cost
+from dolfinx_sos.moments.escalation import advice, stronger_plans
+from dolfinx_sos.moments.plan import Plan
 from dolfinx_sos.moments.settings import Settings
 from dolfinx_sos.monitor import Monitor
-from dolfinx_sos.pop.cliques import Cliques
-from dolfinx_sos.pop.problem import Problem
-from dolfinx_sos.sdp.threads import blas_threads
-from dolfinx_sos.sdp.interior_point import P
 
 Array = np.ndarray
 
-MODEST_SECONDS = 60.0
+_MODEST_SECONDS = 60.0
 """The longest solve, by the estimate, that the search starts unasked."""
-_EXTRA_ORDERS = 4
-_ENLARGEMENTS = 4
+_MOST_BOXES = 6
 _EXTERNAL_SLOWDOWN = 200.0
 
 
@@ -46,14 +42,10 @@ class Outcome:
     advice: str = ""
 
 
-def search(
-    problem: Problem, cliques: Cliques, given: Array, settings: Settings, monitor: Monitor
-) -> Outcome:
-    """Minimize a problem globally, with `given` as one more candidate. Collective."""
-    plan = Plan.uniform(problem, cliques, settings.order)
-    plan.require_room(least_cost(cliques, plan.orders).memory, settings.max_memory, at_least=True)
-    with blas_threads(1):
-        return _Search(plan, settings, monitor).run(given)
+def search(plan: Plan, given: Array, settings: Settings, monitor: Monitor) -> Outcome:
+    """Minimize globally, starting with a plan, and with `given` as one more candidate. Collective."""
+    plan.require_room(settings.max_memory)
+    return _Search(plan, settings, monitor).run(given)
 
 
 class _Search:
@@ -61,8 +53,9 @@ class _Search:
         self._first, self._settings, self._monitor = plan, settings, monitor
         with monitor.stage("candidates"):
             self._candidates = Candidates(plan.problem, monitor, settings.tol)
-        self._box: Array | None = None
-        self._best = Outcome(self._candidates, plan, -math.inf, "time_limit")
+        self._history: list[Attempt] = []
+        self._boxes: list[Array] = []
+        self._slowdown = 1.0 if settings.solver == "native" else _EXTERNAL_SLOWDOWN
         self._advice = ""
 
     def run(self, given: Array) -> Outcome:
@@ -72,16 +65,20 @@ class _Search:
             return Outcome(
                 candidates, self._first, candidates.points[0].value, "solved", mean=given
             )
-        if not candidates.runaway and not self._monitor.expired():
-            attempt = Attempt(self._first, candidates, self._settings, self._monitor)
+        attempt = (
+            None if candidates.runaway or self._monitor.expired() else self._attempt(self._first)
+        )
+        if attempt is not None:
             candidates.scatter(attempt.cost.seconds / 10)
-            following: Attempt | None = attempt
-            gaps = []
-            while following is not None and not candidates.runaway:
-                attempt = following
-                self._run(attempt)
-                gaps.append(attempt.gap)
-                following = self._next(attempt, gaps)
+            if candidates.best is None and attempt.proves_infeasible():
+                raise InfeasibleError(
+                    "The problem is infeasible: the relaxation proves that no function meets all "
+                    "the bounds and constraints. Loosen or remove one of them."
+                )
+        while attempt is not None and not candidates.runaway:
+            attempt.run()
+            self._history.append(attempt)
+            attempt = self._next(attempt)
         if candidates.runaway:
             return Outcome(candidates, self._first, -math.inf, "unbounded")
         if candidates.best is None:
@@ -89,125 +86,73 @@ class _Search:
                 "No point was found that meets the constraints, so the problem looks infeasible, "
                 "though that is not proven. Check them, give bounds, or allow more time or order."
             )
-        return replace(self._best, advice=self._advice)
+        return self._outcome()
 
-    def _run(self, attempt: Attempt) -> None:
-        """Run an attempt, and keep it unless an earlier bound that still applies is better."""
-        if self._candidates.best is None and attempt.proves_infeasible() and self._box is None:
-            raise InfeasibleError(
-                "The problem is infeasible: the relaxation proves that no function meets all the "
-                "bounds and constraints. Loosen or remove one of them."
-            )
-        attempt.run()
-        kept = self._best
-        if attempt.bound >= kept.bound or self._touches(kept.box):
-            found = (attempt.mean, tuple(attempt.extracted))
-            self._best = Outcome(
-                self._candidates, attempt.plan, attempt.bound, attempt.status, self._box, *found
-            )
-        elif attempt.status == "time_limit":
-            self._best = replace(kept, status="time_limit")
+    def _attempt(self, plan: Plan) -> Attempt:
+        return Attempt(plan, self._candidates, self._settings, self._monitor)
 
-    def _touches(self, box: Array | None) -> bool:
-        """Whether a minimizer lies near the edge of our box, or beyond it."""
+    def _box(self, attempt: Attempt) -> Array | None:
+        """The half-widths of the box that we chose for an attempt, if we did."""
+        problem = attempt.plan.problem
+        return None if problem is self._first.problem else problem.feasible.upper
+
+    def _outgrown(self, attempt: Attempt) -> bool:
+        """Whether a minimizer lies near the edge of an attempt's box, or beyond it."""
+        box = self._box(attempt)
         return box is not None and any(
             np.any(np.abs(p.x) > 0.9 * box) for p in self._candidates.minimizers
         )
 
-    def _next(self, last: Attempt, gaps: list[float]) -> Attempt | None:
+    def _outcome(self) -> Outcome:
+        """The best bound among those that still apply."""
+        valid = [attempt for attempt in self._history if not self._outgrown(attempt)]
+        if not valid:
+            return Outcome(self._candidates, self._first, -math.inf, "time_limit")
+        best = max(reversed(valid), key=lambda attempt: attempt.bound)
+        status = "time_limit" if self._history[-1].status == "time_limit" else best.status
+        found = (self._box(best), best.mean, tuple(best.extracted), self._advice)
+        return Outcome(self._candidates, best.plan, best.bound, status, *found)
+
+    def _next(self, last: Attempt) -> Attempt | None:
         """The next relaxation to try, if any."""
         candidates, settings = self._candidates, self._settings
-        outgrown = self._touches(self._box)
-        if outgrown and self._best.box is not None:
-            self._best = replace(self._best, bound=-math.inf, box=None, plan=self._first)
-        if (last.certified and not outgrown) or last.status == "time_limit":
+        if last.certified and not self._outgrown(last):
             return None
         if (
-            len(gaps) == 1
+            last is self._history[0]
             and last.bound == -math.inf
-            and not self._first.problem.feasible.is_bounded
+            and not last.plan.problem.feasible.is_bounded
         ):
             candidates.probe()
+        candidates.runaway |= self._outgrown(last) and len(self._boxes) == _MOST_BOXES
         if candidates.runaway:
             return None
-        if outgrown and len(gaps) > _ENLARGEMENTS + 2 * _EXTRA_ORDERS:
-            candidates.runaway = True
+        if self._monitor.expired():
+            last.status = "time_limit"
             return None
-        if (
-            settings.automatic_box
-            and (self._box is None or outgrown)
-            and candidates.best is not None
-        ):
-            self._box = 2 * candidates.extent
-            feasible = replace(self._first.problem.feasible, lower=-self._box, upper=self._box)
-            try:
-                plan = replace(last.plan, problem=replace(last.plan.problem, feasible=feasible))
-                return Attempt(plan, candidates, settings, self._monitor)
-            except MemoryLimitError as error:
-                self._advice = f"A box was not tried. {error}"
-                return None
-        return self._strengthen(last, gaps)
-
-    def _strengthen(self, last: Attempt, gaps: list[float]) -> Attempt | None:
-        """The cheapest stronger relaxation, if the cost is modest. Otherwise, advice."""
-        plan, settings = last.plan, self._settings
-        top = int(plan.orders.max())
-        if plan.problem.feasible.is_cone:
-            self._advice = "Without bounds on both sides a higher order cannot help. Give some."
-            return None
-        if last.status == "iteration_limit":
-            self._advice = 'Try a larger "max_iterations" in solver_options.'
-            return None
-        if last.status == "stalled":
-            self._advice = (
-                "The solver ran out of accuracy before the relaxation's optimum. Try "
-                'solver_options={"precision": "extended"} with the native solver, or a larger tol.'
+        wants_box = settings.automatic_box and (not self._boxes or self._outgrown(last))
+        reason = (
+            "The order was fixed." if settings.order else "Stronger relaxations stopped helping."
+        )
+        try:
+            if wants_box and candidates.best is not None:
+                self._boxes.append(box := 2 * candidates.extent)
+                feasible = replace(self._first.problem.feasible, lower=-box, upper=box)
+                return self._attempt(
+                    replace(last.plan, problem=replace(last.plan.problem, feasible=feasible))
+                )
+            fixed = (
+                settings.order
+                or last.plan.problem.feasible.is_cone
+                or last.status == "iteration_limit"
             )
-            return None
-        uniform = plan.orders.min() == top
-        raised = replace(plan, orders=np.full(len(plan.cliques), top + uniform))
-        stronger = [raised]
-        doubtful = plan.cliques.overlaps @ ~last.flat + ~last.flat > 0
-        if uniform and 0 < doubtful.mean() < 0.6 and settings.order is None and P("LOCAL", 1):
-            stronger.insert(0, replace(plan, orders=plan.orders + doubtful))
-        merged = plan.cliques.chordal() if len(plan.cliques) <= 5000 else plan.cliques
-        if merged is not plan.cliques and settings.order is None and P("MERGE", 1):
-            stronger.append(Plan.uniform(plan.problem, merged, top))
-        following = min(stronger, key=lambda p: least_cost(p.cliques, p.orders).seconds)
-
-        growth = least_cost(raised.cliques, raised.orders), least_cost(plan.cliques, plan.orders)
-        memory = last.cost.memory * growth[0].memory / growth[1].memory
-        seconds = least_cost(following.cliques, following.orders).seconds
-        slowdown = 1.0 if settings.solver == "native" else _EXTERNAL_SLOWDOWN
-        if settings.order is not None:
-            reason = "The order was fixed."
-        elif raised.orders[0] > plan.problem.lowest_order + _EXTRA_ORDERS:
-            reason = f"The search goes no higher than order {top}."
-        elif len(gaps) > 3 and 0.9 * gaps[-4] < gaps[-1] < math.inf:
-            reason = "Stronger relaxations stopped closing the gap."
-        else:
-            reason = "A higher order would cost too much to try unasked."
-            try:
-                if slowdown * seconds <= MODEST_SECONDS:
-                    attempt = Attempt(following, self._candidates, settings, self._monitor)
-                    if slowdown * attempt.cost.seconds <= MODEST_SECONDS:
+            for plan in () if fixed else stronger_plans(self._history):
+                reason = "A stronger relaxation would cost too much to try unasked."
+                if self._slowdown * plan.least_cost.seconds <= _MODEST_SECONDS:
+                    attempt = self._attempt(plan)
+                    if self._slowdown * attempt.cost.seconds <= _MODEST_SECONDS:
                         return attempt
-            except MemoryLimitError:
-                reason = "A higher order would not fit in max_memory."
-        seconds = max(
-            growth[0].seconds,
-            (last.cost.seconds - 0.05) * (growth[0].memory / growth[1].memory) ** 1.25,
-        )
-        also = "" if plan.cliques.has_running_intersection() else ', cliques="chordal"'
-        self._advice = (
-            f"{reason} Try order={raised.orders[0]} (roughly {_duration(slowdown * seconds)} and "
-            f"{format_bytes(memory)}), tighter bounds{also} or a coarser mesh."
-        )
+        except MemoryLimitError:
+            reason = "A stronger relaxation would not fit in max_memory."
+        self._advice = advice(last, reason, self._slowdown)
         return None
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{max(1.0, seconds):.0f} s"

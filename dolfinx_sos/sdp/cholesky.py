@@ -5,19 +5,17 @@ import numpy as np
 from dolfinx_sos.sdp import multifrontal
 from dolfinx_sos.sdp.dissection import Dissection, postorder
 from dolfinx_sos.sdp.interface import InterfaceSystem
-from dolfinx_sos.sdp.packs import LANES, roundoff
+from dolfinx_sos.sdp.packs import LANES, aligned_zeros, roundoff
 from dolfinx_sos.sdp.sharing import Sharing
-from dolfinx_sos.sdp.threads import blas_threads, run_all
+from dolfinx_sos.sdp.threads import run_all
 
-_WORTH_A_THREAD = 5e6
-_WORTH_BLAS_THREADS = 1200
+Array = np.ndarray
 
 
 def subtree_count(dissection: Dissection, threads: int) -> int:
-    """How many subtrees are factored side by side."""
-    if threads == 1 or dissection.flops < _WORTH_A_THREAD:
-        return 1
-    return min(dissection.leaves, 1 << (2 * threads - 1).bit_length())
+    """How many subtrees are factored side by side. Spare ones even out the load on large trees."""
+    spare = 2 if dissection.flops > 1e9 and threads > 1 else 1
+    return min(dissection.leaves, 1 << (spare * threads - 1).bit_length())
 
 
 class Cholesky:
@@ -35,14 +33,15 @@ class Cholesky:
         self._stages = [[postorder(root, dissection.leaves) for root in range(count, 2 * count)]]
         while count := count // 2:
             self._stages.append([np.array([node]) for node in range(count, 2 * count)])
-        sizes = dissection.panel_sizes
-        self._panels = np.cumsum(sizes) - sizes
+        packs = dissection.panel_packs
+        self._panels = np.cumsum(packs) - packs
+        self._loads = [LANES * int(packs[np.concatenate(stage)].sum()) for stage in self._stages]
         self._slots, stack = dissection.update_slots(len(self._stages[0]))
         self.values = np.empty(dissection.elements.offset[-1], dtype)
-        self._factor = np.empty(sizes.sum(), dtype)
-        self._stack = np.empty(stack, dtype)
+        self._factor = aligned_zeros(LANES * packs.sum(), dtype)
+        self._stack = aligned_zeros(LANES * stack, dtype)
         self._passed = np.empty(len(fronts.rows), dtype)
-        self._largest = int((fronts.pivots + fronts.updates).max())
+        self._work = int(np.max((LANES + 1) * fronts.pivots + fronts.updates)) + 2 * LANES
         self._boost = 0.0
         self._border = fronts.rows[fronts.start[1] :]
         self._interface = None
@@ -59,43 +58,48 @@ class Cholesky:
         return True
 
     def _attempt(self) -> bool:
-        fronts = self._dissection.fronts
-        arguments = (fronts, self._dissection.elements, self.values, self._boost)
+        arguments = (self._dissection.fronts, self._dissection.elements, self.values, self._boost)
         storage = (self._factor, self._panels, self._stack, self._slots)
 
-        def factor(nodes: np.ndarray) -> bool:
+        def factor(nodes: Array) -> bool:
             return multifrontal.factorize(nodes, *arguments, *storage)
 
-        def run(stage: list[np.ndarray]) -> bool:
-            if len(stage) < self._threads and fronts.pivots[stage[0][-1]] > _WORTH_BLAS_THREADS:
-                with blas_threads(self._threads):
-                    return all(map(factor, stage))
-            return all(run_all(factor, stage, self._threads))
-
-        if self._sharing.team.max(not all(map(run, self._stages))):
+        stages = zip(self._stages, self._loads, strict=True)
+        done = all(all(run_all(factor, stage, self._threads, 15 * load)) for stage, load in stages)
+        if self._sharing.team.max(not done):
             return False
-        size = len(self._border)
-        update = self._stack[self._slots[1] :][: size * size].reshape(size, size)
-        return self._interface is None or self._interface.factorize(update)
+        return self._interface is None or self._interface.factorize(self._root_update())
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def _root_update(self) -> Array:
+        """The Schur complement on the shared moments, in the lower triangle of a square array."""
+        size, start = len(self._border), LANES * self._slots[1]
+        matrix = np.zeros((size + LANES, size + LANES))
+        for row in range(0, size, LANES):
+            strip = self._stack[start : (start := start + LANES * (row + LANES))]
+            matrix[row : row + LANES, : row + LANES] = strip.reshape(-1, LANES).T
+        return matrix[:size, :size]
+
+    def solve(self, right: Array) -> Array:
         """The consistent solution for an additive right-hand side. It is zero on fixed moments."""
         fronts, order = self._dissection.fronts, self._dissection.order
         x = right[order]
         data = (fronts, self._factor, self._panels, x)
-        for stage in self._stages:
-            run_all(
-                lambda nodes: multifrontal.forward(nodes, *data, self._passed), stage, self._threads
-            )
+
+        def descend(nodes: Array) -> None:
+            multifrontal.forward(nodes, *data, self._passed, aligned_zeros(self._work, x.dtype))
+
+        def ascend(nodes: Array) -> None:
+            multifrontal.backward(nodes, *data, aligned_zeros(self._work, x.dtype))
+
+        stages = list(zip(self._stages, self._loads, strict=True))
+        for stage, load in stages:
+            run_all(descend, stage, self._threads, load)
         if self._interface is not None:
-            reduced = x[self._border] + self._passed[fronts.start[1] :]
-            x[self._border] = self._interface.solve(reduced)
-
-        def substitute(nodes: np.ndarray) -> None:
-            multifrontal.backward(nodes, *data, np.empty(self._largest + LANES, x.dtype))
-
-        for stage in reversed(self._stages):
-            run_all(substitute, stage, self._threads)
+            x[self._border] = self._interface.solve(
+                x[self._border] + self._passed[fronts.start[1] :]
+            )
+        for stage, load in reversed(stages):
+            run_all(ascend, stage, self._threads, load)
         result = np.zeros_like(right)
         result[order] = x
         return result

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_sos.sdp import kernels
-from dolfinx_sos.sdp.packs import DOUBLE, LANES, rounded
+from dolfinx_sos.sdp.packs import DOUBLE, LANES, aligned_zeros, rounded
 from dolfinx_sos.sdp.program import BlockProgram, Family
 from dolfinx_sos.sdp.threads import run_all
 
@@ -17,14 +17,6 @@ Array = np.ndarray
 # Step lengths come from a fixed list, so they do not depend on how blocks are shared out.
 _STEPS = np.concatenate([np.linspace(1.25, 0.1, 145), 0.1 * 0.9 ** np.arange(1, 110), [0.0]])
 _CACHE_ENTRIES = 1 << 16
-_WORTH_A_THREAD = 40_000
-
-
-def aligned_zeros(size: int, dtype: np.dtype) -> Array:
-    """Zeros that start on a cache line, so that no pack straddles two."""
-    raw = np.zeros(size * dtype.itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size * dtype.itemsize].view(dtype)
 
 
 def to_lanes(values: Array) -> Array:
@@ -86,7 +78,10 @@ class Cones:
         self.degree = program.sharing.team.sum(
             sum(c * f * n * LANES for c, f, n, _, _ in self._shapes)
         )
-        self._threads = threads if self.size * dtype.itemsize > 8 * _WORTH_A_THREAD else 1
+        self._threads = threads
+        # A rough time for one pass over a vector, and for a product of two, in nanoseconds.
+        self._pass = self.size * (1 if dtype == DOUBLE else 4)
+        self._product = self._pass * (1 + max((s[2] for s in self._shapes), default=0) // 20)
         self._shares: list[_Share] = []
         starts, element = iter(self._starts.tolist()), 0
         for group in program.groups:
@@ -125,18 +120,22 @@ class Cones:
             part[...] = to_lanes(values)
         return result
 
-    def _each(self, task: Callable[[_Share, _Slab], Any]) -> list[Any]:
+    def _each(self, load: float, task: Callable[[_Share, _Slab], Any]) -> list[Any]:
         results = run_all(
-            lambda share: [task(share, slab) for slab in share.slabs], self._shares, self._threads
+            lambda share: [task(share, slab) for slab in share.slabs],
+            self._shares,
+            self._threads,
+            load,
         )
         return [result for part in results for result in part]
 
     def evaluate(self, y: Array, out: Array) -> Array:
         """out = A(y)."""
         self._each(
+            self._pass,
             lambda share, s: kernels.evaluate(
                 out[s.span], y, share.moments, s.hankel, s.index, s.weights, share.work
-            )
+            ),
         )
         return out
 
@@ -150,7 +149,7 @@ class Cones:
                     share.local, x[s.span], s.hankel, s.index, s.weights, share.work
                 )
 
-        run_all(add, self._shares, self._threads)
+        run_all(add, self._shares, self._threads, self._pass)
         result = np.zeros(len(self.program.objective), self.dtype)
         for share in self._shares:
             kernels.scatter(result, share.local, share.moments, share.count)
@@ -158,23 +157,26 @@ class Cones:
 
     def invert(self, x: Array, out: Array) -> bool:
         """out = x⁻¹. False if x is not positive definite."""
-        done = self._each(lambda share, s: kernels.invert(out[s.span], x[s.span], s.n, share.work))
+        done = self._each(
+            2 * self._product,
+            lambda share, s: kernels.invert(out[s.span], x[s.span], s.n, share.work),
+        )
         return not self.program.sharing.team.max(not all(done))
 
     def subtract_product(self, out: Array, a: Array, b: Array, c: Array) -> None:
         """out -= the symmetric part of a b c."""
         self._each(
+            3 * self._product,
             lambda share, s: kernels.subtract_product(
                 out[s.span], a[s.span], b[s.span], c[s.span], s.n, share.work
-            )
+            ),
         )
 
     def combine(self, out: Array, a: float, x: Array, b: float, y: Array) -> Array:
         """out = a x + b y."""
-        if self.size < 8 * _WORTH_A_THREAD:
-            kernels.combine(out, a, x, b, y)
-        else:
-            self._each(lambda _, s: kernels.combine(out[s.span], a, x[s.span], b, y[s.span]))
+        self._each(
+            self._pass, lambda _, s: kernels.combine(out[s.span], a, x[s.span], b, y[s.span])
+        )
         return out
 
     def inner(self, x: Array, y: Array) -> float:
@@ -184,9 +186,10 @@ class Cones:
     def longest_step(self, x: Array, change: Array) -> float:
         """About the longest step, up to 1.25, that leaves x + step * change positive definite."""
         found = self._each(
+            self._product,
             lambda share, s: kernels.first_definite(
                 x[s.span], change[s.span], _STEPS, s.n, share.work
-            )
+            ),
         )
         return float(_STEPS[int(self.program.sharing.team.max(max(found, default=0)))])
 
@@ -206,4 +209,4 @@ class Cones:
                     kernels.add_schur(part, x[start:], z[start:], *pattern, share.work)
                 kernels.unpack(elements[first * LANES :], part)
 
-        run_all(build, self._shares, self._threads)
+        run_all(build, self._shares, self._threads, 20 * self._product)

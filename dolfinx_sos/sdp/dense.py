@@ -1,109 +1,139 @@
-"""Dense Cholesky steps for compiled code: LAPACK for doubles, plain loops in extended precision.
+"""Dense Cholesky steps on a front, stored so that every operand is contiguous.
 
-A panel is the first p columns of a front with p + u rows, stored column by column. Its update is
-the remaining u by u lower triangle, stored likewise.
+Rows come in strips of `LANES`, and a strip is one pack for each of its columns up to the diagonal.
+A front with p pivots and u further rows has two parts: the *panel* holds the first p columns, and
+the *update* the rest. The further rows start on a new strip, so they are numbered from `padded(p)`.
+
+Most fronts have 50 to 500 rows. At those sizes these loops are two to four times as fast as
+LAPACK, which first has to copy its operands into such a layout. They also serve extended precision.
 """
 
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, overload
 
-from dolfinx_sos.compiling import kernel
-from dolfinx_sos.sdp.packs import LANES, positive, root, scalars, windows
+from dolfinx_sos.compiling import callable_from_kernels, kernel
+from dolfinx_sos.sdp.packs import LANES, constant, lanes, positive, root, scalars
 
 Array = np.ndarray
+_STRIPS_IN_CACHE = 4
 
 
-def _fortran(library: str, name: str) -> Any:
-    """SciPy's routine, for kernels. It is linked by name, since an address cannot be cached."""
-    symbol = f"dolfinx_sos_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-
-    @intrinsic
-    def call(typing: Any, *arguments: Any) -> Any:
-        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pointers = []
-            values = cgutils.unpack_tuple(builder, args[0])
-            for kind, value in zip(signature.args[0], values, strict=True):
-                if isinstance(kind, types.Array):
-                    pointer = context.make_array(kind)(context, builder, value).data
-                elif isinstance(kind, types.Integer):
-                    narrow = context.cast(builder, value, kind, types.int32)
-                    pointer = cgutils.alloca_once_value(builder, narrow)
-                else:
-                    pointer = cgutils.alloca_once_value(builder, value)
-                pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
-            prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-            builder.call(
-                cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers
-            )
-            return context.get_dummy_value()
-
-        return types.none(types.StarArgTuple.from_types(arguments)), lower
-
-    return call
+@callable_from_kernels
+def strips(rows: Any) -> Any:
+    """How many strips hold so many rows."""
+    return (rows + LANES - 1) // LANES
 
 
-_potrf = _fortran("lapack", "dpotrf")
-_trsm, _syrk, _gemm = (_fortran("blas", name) for name in ("dtrsm", "dsyrk", "dgemm"))
-_LOWER, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "LRNT")
-_BLOCK = 32
+@callable_from_kernels
+def padded(rows: Any) -> Any:
+    """So many rows, rounded up to whole strips."""
+    return (rows + LANES - 1) // LANES * LANES
 
 
+@callable_from_kernels
+def triangle_start(strip: Any) -> Any:
+    """The packs that come before a strip in a lower triangle."""
+    return strip * (strip + 1) * (LANES // 2)
+
+
+@callable_from_kernels
+def panel_start(strip: int, p: int) -> int:
+    """The packs that come before a strip in a panel with p columns."""
+    within = min(strip, (p + LANES - 1) // LANES)
+    return within * (within + 1) * (LANES // 2) + (strip - within) * p
+
+
+@kernel
+def _subtract_tile(target: Any, rows: Any, columns: Any, depth: int, width: int) -> None:
+    """target[j] -= Σₖ rows[k] columns[k, j], for j < width ≤ 8 and k < depth."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = constant(rows, 0.0)
+    for k in range(depth):
+        a = rows[k]
+        s0 += a * columns[LANES * k]
+        s1 += a * columns[LANES * k + 1]
+        s2 += a * columns[LANES * k + 2]
+        s3 += a * columns[LANES * k + 3]
+        s4 += a * columns[LANES * k + 4]
+        s5 += a * columns[LANES * k + 5]
+        s6 += a * columns[LANES * k + 6]
+        s7 += a * columns[LANES * k + 7]
+    sums = (s0, s1, s2, s3, s4, s5, s6, s7)
+    for j in range(LANES):
+        if j < width:
+            target[j] -= sums[j]
+
+
+@kernel
 def eliminate(panel: Array, update: Array, p: int, u: int) -> bool:
-    """Factor the panel and subtract its square from the update. False unless definite."""
-    raise NotImplementedError("Only kernels can call this.")
-
-
-@overload(eliminate)
-def _choose(panel: Any, update: Any, p: Any, u: Any) -> Any:
-    chosen = _eliminate_doubles if panel.dtype == types.float64 else _eliminate_extended
-
-    def call(panel: Any, update: Any, p: Any, u: Any) -> bool:
-        return chosen(panel, update, p, u)
-
-    return call
-
-
-@kernel
-def _eliminate_doubles(panel: Array, update: Array, p: int, u: int) -> bool:
-    f, info = p + u, np.zeros(1, np.int32)
-    _potrf(_LOWER, p, panel, f, info)
-    if info[0]:
-        return False
-    if u:
-        _trsm(_RIGHT, _LOWER, _TRANSPOSED, _PLAIN, u, p, 1.0, panel, f, panel[p:], f)
-        _syrk(_LOWER, _PLAIN, u, p, -1.0, panel[p:], f, 1.0, update, u)
+    """Factor the panel, with its diagonal inverted, and subtract its square from the update."""
+    top, total = strips(p), strips(p) + strips(u)
+    for first in range(0, total, _STRIPS_IN_CACHE):
+        last = min(first + _STRIPS_IN_CACHE, total)
+        for column in range(last):
+            left = LANES * column
+            others = scalars(panel, LANES * panel_start(column, p), LANES)
+            for strip in range(max(first, column), last):
+                start = panel_start(strip, p)
+                row = lanes(panel, start, 0)
+                if column >= top:
+                    tile = lanes(update, triangle_start(strip - top) + left - LANES * top, 0)
+                    _subtract_tile(tile, row, others, p, LANES)
+                    continue
+                width = min(LANES, p - left)
+                _subtract_tile(lanes(panel, start + left, 0), row, others, left, width)
+                for j in range(width):
+                    entry = row[left + j]
+                    for k in range(left, left + j):
+                        entry -= row[k] * others[k, j]
+                    if strip > column:
+                        row[left + j] = entry * others[left + j, j]
+                        continue
+                    row[left + j] = entry
+                    if not positive(others[left + j, j]):
+                        return False
+                    inverse = 1.0 / root(others[left + j, j])
+                    row[left + j] = entry * inverse
+                    others[left + j, j] = inverse
     return True
 
 
 @kernel
-def _eliminate_extended(panel: Array, update: Array, p: int, u: int) -> bool:
-    f = p + u
-    column = scalars(panel, 0, f)
-    for j in range(f):
-        target, start = (panel, j * f + j) if j < p else (update, (j - p) * (u + 1))
-        for k in range(min(j, p)):
-            subtract_multiple(target, start, column[k, j], panel, k * f + j, f - j)
-        if j < p:
-            if not positive(column[j, j]):
-                return False
-            inverse = 1.0 / root(column[j, j])
-            for i in range(j, f):
-                column[j, i] *= inverse
-    return True
+def solve_lower(panel: Array, start: int, x: Array, p: int, u: int) -> None:
+    """Forward substitution on a front's padded right-hand side. The panel begins at pack `start`."""
+    known, packs = scalars(x, 0, 0), lanes(x, 0, 0)
+    for strip in range(strips(p) + strips(u)):
+        first, left = start + panel_start(strip, p), min(p, LANES * strip)
+        row, entries = lanes(panel, first, 0), scalars(panel, LANES * first, LANES)
+        even, odd = packs[strip], constant(row, 0.0)
+        for k in range(1, left, 2):
+            even -= row[k - 1] * known[k - 1]
+            odd -= row[k] * known[k]
+        packs[strip] = even + odd - row[left - 1] * known[left - 1] if left % 2 else even + odd
+        for j in range(left, min(p, left + LANES)):
+            entry = known[j]
+            for k in range(left, j):
+                entry -= entries[k, j - left] * known[k]
+            known[j] = entry * entries[j, j - left]
 
 
 @kernel
-def subtract_multiple(y: Array, to: int, factor: Any, x: Array, start: int, count: int) -> None:
-    """y[to : to + count] -= factor * x[start : start + count]."""
-    whole = count - count % LANES
-    target, source = windows(y, to, 0), windows(x, start, 0)
-    for i in range(0, whole, LANES):
-        target[i] -= factor * source[i]
-    for i in range(whole, count):
-        scalars(y, to, 0)[i] -= factor * scalars(x, start, 0)[i]
+def solve_upper(panel: Array, start: int, x: Array, p: int, u: int, work: Array) -> None:
+    """Back substitution, likewise. Padding in `x` must be zero, and `work` hold p packs."""
+    known, sums, parts = scalars(x, 0, 0), lanes(work, 0, 0), scalars(work, 0, LANES)
+    for k in range(p):
+        sums[k] = 0.0
+    for strip in range(strips(p) + strips(u) - 1, -1, -1):
+        first, left = start + panel_start(strip, p), min(p, LANES * strip)
+        row, entries = lanes(panel, first, 0), scalars(panel, LANES * first, LANES)
+        end = min(p, left + LANES)
+        for j in range(end - 1, left - 1, -1):
+            entry = constant(known, 0.0)
+            for lane in range(0, LANES, 2):
+                entry += parts[j, lane] + parts[j, lane + 1]
+            for i in range(end - 1, j, -1):
+                entry += entries[j, i - left] * known[i]
+            known[j] = (known[j] - entry) * entries[j, j - left]
+        solved = lanes(x, 0, 0)[strip]
+        for k in range(left):
+            sums[k] += row[k] * solved

@@ -12,10 +12,11 @@ import pymetis
 import scipy.sparse as sp
 
 from dolfinx_sos.compiling import kernel
+from dolfinx_sos.sdp.dense import padded, strips, triangle_start
 from dolfinx_sos.sdp.program import BlockProgram
 
 Array = np.ndarray
-_LEAF_MOMENTS = 200
+_LEAF_MOMENTS = 120
 _HUB = 200
 
 
@@ -31,7 +32,7 @@ class Fronts(NamedTuple):
         start: Where each node's update rows begin in `rows` and `places`.
         updates: Each node's number of update rows.
         rows: The update rows, increasing within a node.
-        places: Their positions in the parent's front.
+        places: Their positions in the parent's front, as `dense` numbers them.
     """
 
     first: Array
@@ -49,7 +50,9 @@ class Elements(NamedTuple):
         cliques: Sorted by leaf.
         leaf_start: Where each leaf begins in `cliques`.
         start: Where each clique begins in `places`.
-        places: The position of each clique's moments in its leaf's front, or -1 if fixed.
+        places: The positions of each clique's moments in its leaf's front, increasing, and -1
+            for a fixed one.
+        moments: Which of the clique's moments each of those is.
         offset: Where each clique's packed triangle begins.
     """
 
@@ -57,6 +60,7 @@ class Elements(NamedTuple):
     leaf_start: Array
     start: Array
     places: Array
+    moments: Array
     offset: Array
 
 
@@ -128,13 +132,17 @@ class Dissection:
         cliques = np.argsort(leaf, kind="stable")
         leaf_start = np.searchsorted(leaf[cliques], np.arange(self.leaves + 1))
         offset = np.append(0, np.cumsum(sizes * (sizes + 1) // 2))
-        self.elements = Elements(cliques, leaf_start, start, row[moments], offset)
+        rows = [row[group.moments] for group in program.groups]
+        local = np.concatenate(empty + [np.argsort(part, axis=1) for part in rows], axis=None)
+        ordered = row[moments][np.repeat(start[:-1], sizes) + local]
+        self.elements = Elements(cliques, leaf_start, start, ordered, local, offset)
         self.fronts = Fronts(first, pivots, *_analyse(first, pivots, self.elements, len(free)))
 
     @property
-    def panel_sizes(self) -> Array:
-        """The number of entries that each node contributes to the factor."""
-        sizes = self.fronts.pivots * (self.fronts.pivots + self.fronts.updates)
+    def panel_packs(self) -> Array:
+        """The number of packs that each node contributes to the factor."""
+        pivots = self.fronts.pivots
+        sizes = triangle_start(strips(pivots)) + strips(self.fronts.updates) * pivots
         sizes[0] = 0
         return sizes
 
@@ -145,7 +153,7 @@ class Dissection:
         return float(np.sum(p**3 / 3 + p * p * u + p * u * u))
 
     def update_slots(self, subtrees: int) -> tuple[Array, int]:
-        """Where each node's update lies in a workspace, and that workspace's size.
+        """Where each node's update lies in a workspace, and that workspace's size, in packs.
 
         Within one of the `subtrees` that are factored side by side, only a pair of siblings on
         each level is alive at a time. Above them, levels are factored one after the other.
@@ -155,7 +163,7 @@ class Dissection:
             level = slice(1 << depth, 2 << depth)
             width = 1 << depth
             shape = (subtrees, -1, 2) if width > subtrees else (width, 1, 1)
-            sizes = (self.fronts.updates[level] ** 2).reshape(shape)
+            sizes = triangle_start(strips(self.fronts.updates[level])).reshape(shape)
             largest = sizes.max(axis=1, keepdims=True)
             slots = total + np.cumsum(largest).reshape(largest.shape) - largest
             offset[level] = np.broadcast_to(slots, sizes.shape).ravel()
@@ -206,7 +214,7 @@ def _analyse(
         for i in range(pivots[node]):
             position[first[node] + i] = i
         for i in range(updates[node]):
-            position[rows[start[node] + i]] = pivots[node] + i
+            position[rows[start[node] + i]] = padded(pivots[node]) + i
         if node >= leaves:
             for clique in elements.cliques[a:b]:
                 for i in range(elements.start[clique], elements.start[clique + 1]):

@@ -50,11 +50,11 @@ class InterfaceSystem:
             )
 
     def factorize(self, triangle: np.ndarray) -> bool:
-        """Factor the sum of the ranks' matrices, given by their upper triangles."""
+        """Factor the sum of the ranks' matrices, given by their lower triangles."""
         if not self._size:
             return True
-        matrix = np.triu(triangle)
-        matrix += np.triu(triangle, 1).T
+        matrix = np.tril(triangle)
+        matrix += np.tril(triangle, -1).T
         if self._solver is None:
             whole = np.zeros((self._size, self._size))
             for rows, part in self._team.gather((self._rows, matrix)):

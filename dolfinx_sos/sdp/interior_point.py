@@ -4,6 +4,8 @@ It follows X S = μ I towards μ = 0, where X holds the Gram matrices and S = A(
 and localizing matrices. D is zero on the blocks that the start satisfies. Elsewhere it relaxes
 them, and τ falls from 1 in step with μ. That keeps the iterates bounded even where A(y) ⪰ 0 has
 no interior, as under equality constraints.
+
+A start with y₀ = 0 marks a homogeneous program, of which only a feasible X is wanted.
 """
 
 from collections.abc import Iterator
@@ -19,9 +21,6 @@ from dolfinx_sos.sdp.packs import DOUBLE, rounded, roundoff, widened
 from dolfinx_sos.sdp.program import BlockProgram
 
 Array = np.ndarray
-import os
-
-P = lambda k, d: float(os.environ.get(k, d))
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,6 @@ class Iterate:
         complementarity: X·S.
         residual: The largest entry of c - A*(X) - λ e₀.
         relaxation: τ.
-        step: The shorter of the two step lengths that led here.
         feasible: Whether a full step has removed the residual, up to the error of the solves.
     """
 
@@ -47,7 +45,6 @@ class Iterate:
     complementarity: float
     residual: float
     relaxation: float
-    step: float
     feasible: bool
 
 
@@ -74,41 +71,35 @@ class InteriorPoint:
         )
         self._tau, self.centring = 0.0, False
 
-    def iterates(self, start: Array, mu: float, *, feasibility: bool = False) -> Iterator[Iterate]:
+    def iterates(self, start: Array) -> Iterator[Iterate]:
         """Iterate from the moments `start` until the caller stops or no step can be taken."""
         cones, x, s, z, dx, ds = self.cones, self._x, self._s, self._z, self._dx, self._ds
-        y = self._begin(start, mu)
-        step, feasible = 1.0, False
+        y, feasible = self._begin(start), False
         while True:
             gap = cones.inner(x, s)
-            yield self._report(y, gap, step, feasible)
+            yield self._report(y, gap, feasible)
             cones.schur(x, z, self._cholesky.values)
             if not self._cholesky.factorize():
                 return
 
-            self._direction(0.0, 0.0, correct=False)
-            primal, dual = min(1.0, cones.longest_step(x, dx)), min(1.0, cones.longest_step(s, ds))
-            predicted = gap + primal * cones.inner(dx, s) + dual * cones.inner(x, ds)
-            predicted += primal * dual * cones.inner(dx, ds)
-            exponent = max(1.0, 3 * min(primal, dual) ** 2)
-            sigma = min(P("SX", 0.6), max(P("SM", 1e-3), predicted / gap) ** exponent)
-
-            sigma = 1.0 if self.centring else sigma
+            sigma = 1.0 if self.centring else self._predict(gap)
             dy = self._direction(sigma, gap / cones.degree, correct=not self.centring)
             primal, dual = cones.longest_step(x, dx), cones.longest_step(s, ds)
-            margin = P("M0", 0.8) + P("M1", 0.15) * min(1.0, primal, dual)
-            primal, dual = min(1.0, margin * primal), min(1.0, margin * dual)
+            margin = 0.9 + 0.08 * min(1.0, primal, dual)
+            primal = 1.0 if self._homogeneous and primal > 1.005 else min(1.0, margin * primal)
+            dual = min(1.0, margin * dual)
+
             cones.combine(x, 1.0, x, primal, dx)
             kernels.combine(y, 1.0, y, dual, dy)
-            self._tau *= 1 - dual * (1 - sigma)
-            step, feasible = min(primal, dual), feasible or primal == 1.0
+            self._tau += dual * self._tau_change(sigma)
+            feasible |= primal == 1.0
             if not (primal or dual) or not self._evaluate(y):
                 return
 
-    def _begin(self, start: Array, mu: float) -> Array:
-        """Set S from the start, relaxing blocks that are not definite, and put X on the path."""
+    def _begin(self, start: Array) -> Array:
+        """Set S from the start, relaxing blocks that are not definite, and put X = S⁻¹."""
         y = widened(start, self.cones.dtype)
-        self._tau = 0.0
+        self._tau, self._homogeneous = 0.0, start[0] == 0
         if not self._evaluate(y):
             shifts = []
             for blocks in self.cones.blocks(rounded(self._s)):
@@ -118,8 +109,21 @@ class InteriorPoint:
                 shifts.append(shift[..., None, None] * np.eye(blocks.shape[-1]))
             self._shift, self._tau = self.cones.vector(shifts), 1.0
             self._evaluate(y)
-        self.cones.combine(self._x, mu, self._z, 0.0, self._z)
+        self._x[:] = self._z
         return y
+
+    def _predict(self, gap: float) -> float:
+        """Find the direction towards μ = 0, and from its success the factor σ to reduce μ by."""
+        cones, x, s, dx, ds = self.cones, self._x, self._s, self._dx, self._ds
+        self._direction(0.0, 0.0, correct=False)
+        primal, dual = min(1.0, cones.longest_step(x, dx)), min(1.0, cones.longest_step(s, ds))
+        predicted = gap + primal * cones.inner(dx, s) + dual * cones.inner(x, ds)
+        predicted += primal * dual * cones.inner(dx, ds)
+        return min(0.6, max(1e-3, predicted / gap) ** max(1.0, 3 * min(primal, dual) ** 2))
+
+    def _tau_change(self, sigma: float) -> float:
+        """Without y₀, scaling y scales μ and τ alike, so τ has to fall faster to fall at all."""
+        return -self._tau if self._homogeneous else (sigma - 1) * self._tau
 
     def _evaluate(self, y: Array) -> bool:
         """Set S and Z = S⁻¹."""
@@ -138,7 +142,7 @@ class InteriorPoint:
         if correct:
             cones.subtract_product(w, self._dx, ds, z)
         if self._tau:
-            cones.combine(ds, (sigma - 1) * self._tau, self._shift, 0.0, self._shift)
+            cones.combine(ds, self._tau_change(sigma), self._shift, 0.0, self._shift)
             cones.subtract_product(w, x, ds, z)
         dy = np.zeros_like(self._c)
         excess, error = self._excess(w), np.inf
@@ -169,7 +173,7 @@ class InteriorPoint:
         entries = self._sharing.assemble(rounded(additive))[self._free]
         return self._sharing.team.max(np.abs(entries).max(initial=0.0))
 
-    def _report(self, y: Array, gap: float, step: float, feasible: bool) -> Iterate:
+    def _report(self, y: Array, gap: float, feasible: bool) -> Iterate:
         excess = self._excess(self._x)
         self._residual = self._norm(excess)
         self._noise = 1e3 * roundoff(y.dtype) * self._norm(self._c)
@@ -183,6 +187,5 @@ class InteriorPoint:
             gap,
             self._residual,
             self._tau,
-            step,
             feasible,
         )

@@ -33,6 +33,13 @@ def roundoff(dtype: np.dtype) -> float:
     return 2.0**-53 if dtype == DOUBLE else 2.0**-100
 
 
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line, so that no pack straddles two."""
+    raw = np.zeros(size * dtype.itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size * dtype.itemsize].view(dtype)
+
+
 def widened(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A copy of an array of doubles in the given precision."""
     result = np.zeros(values.shape, dtype)
@@ -52,9 +59,9 @@ class _Pack(types.Type):
 
 
 class _View(types.Type):
-    def __init__(self, pack: _Pack, step: int) -> None:
-        self.pack, self.step = pack, step
-        super().__init__(f"View({pack}, {step})")
+    def __init__(self, pack: _Pack) -> None:
+        self.pack = pack
+        super().__init__(f"View({pack})")
 
 
 def _vector(width: int) -> Any:
@@ -168,7 +175,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         index = builder.add(builder.mul(row, stride), column)
     else:
         index = context.cast(builder, args[1], index_type, types.intp)
-    first = builder.gep(data, [builder.mul(index, index.type(view.step * view.pack.parts))])
+    first = builder.gep(data, [builder.mul(index, index.type(view.pack.width * view.pack.parts))])
     return builder.bitcast(first, _vector(view.pack.width * view.pack.parts).as_pointer())
 
 
@@ -200,16 +207,16 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _view_maker(width: int, step: int) -> Any:
+def _view_maker(width: int) -> Any:
     """`view(array, offset, stride)`: `view[i, j]` is pack `offset + i * stride + j`."""
 
     @intrinsic
     def make(typing: Any, array: Any, offset: Any, stride: Any) -> Any:
-        view = _View(_Pack(width, 1 if array.dtype == types.float64 else 2), step)
+        view = _View(_Pack(width, 1 if array.dtype == types.float64 else 2))
 
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             data = context.make_array(array)(context, builder, args[0]).data
-            first = builder.gep(data, [builder.mul(args[1], args[1].type(step))])
+            first = builder.gep(data, [builder.mul(args[1], args[1].type(width))])
             result = cgutils.create_struct_proxy(view)(context, builder)
             result.data = builder.bitcast(first, ir.DoubleType().as_pointer())
             result.stride = args[2]
@@ -220,12 +227,10 @@ def _view_maker(width: int, step: int) -> Any:
     return make
 
 
-lanes = _view_maker(LANES, LANES)
+lanes = _view_maker(LANES)
 """Views an array of shape (..., LANES) as packs."""
-scalars = _view_maker(1, 1)
+scalars = _view_maker(1)
 """Views an array as single numbers."""
-windows = _view_maker(LANES, 1)
-"""Views an array as the overlapping runs of `LANES` numbers that start at each entry."""
 
 
 @intrinsic

@@ -28,9 +28,12 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="dolfinx_sos")
 
 
-def run_all[T, R](task: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """`[task(item) for item in items]`, on this thread and `threads - 1` others."""
-    if threads == 1 or len(items) < 2:
+def run_all[T, R](task: Callable[[T], R], items: Sequence[T], threads: int, load: float) -> list[R]:
+    """`[task(item) for item in items]`, on this thread and `threads - 1` others.
+
+    `load` is about the nanoseconds that all of it takes: short work is not worth waking a thread.
+    """
+    if threads == 1 or load < 1e6 or len(items) < 2:
         return [task(item) for item in items]
     results: list[Any] = [None] * len(items)
     queue = iter(range(len(items)))

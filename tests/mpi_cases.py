@@ -1,0 +1,175 @@
+"""Run under mpiexec: each problem on all ranks against the same problem on one."""
+
+import os
+import sys
+import warnings
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import problems
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ufl import avg, dS, dx, grad, inner, jump
+
+from dolfinx_sos import (
+    Constraint,
+    Periodic,
+    SOSError,
+    global_minimize,
+    hct_space,
+    hermite_space,
+    local_minimize,
+)
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.sdp import interface
+from dolfinx_sos.sdp.cholesky import Cholesky
+
+WORLD = MPI.COMM_WORLD
+
+
+def two_well(comm):
+    energy, _, bcs = problems.two_well(10, comm)
+    return energy, {"bcs": bcs, "bounds": 10}
+
+
+def symmetric_pair(comm):
+    energy, _, bcs = problems.allen_cahn(mesh.create_unit_square(comm, 6, 6))
+    return energy, {"bcs": bcs}
+
+
+def hermite(comm):
+    energy, _, bcs = problems.swift_hohenberg_1d(1, comm=comm, half=8)
+    return energy, {"bcs": bcs, "bounds": 4}
+
+
+def plate(comm):
+    domain = mesh.create_unit_square(comm, 4, 4)
+    space = hct_space(domain)
+    left = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 1e-9)
+    u, tags = space.function(), space.transfer_tags(mesh.meshtags(domain, 1, left, 1))
+    energy = (inner(grad(grad(u)), grad(grad(u))) - u) * dx + u * ufl.ds(1, subdomain_data=tags)
+    return energy, {"bcs": [space.clamp(lambda x: x[1] < 1e-9, lambda x: x[0] ** 2)]}
+
+
+def interior_facets(comm):
+    u = fem.Function(fem.functionspace(mesh.create_unit_square(comm, 3, 3), ("DG", 0)))
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    return ((u**2 - 1) ** 2 + (x[0] - 0.3) * u) * dx + 0.02 * (jump(u) ** 2 + avg(u)) * dS, {
+        "bounds": 2
+    }
+
+
+def periodic(comm):
+    parts = [basix.ufl.element("P", "interval", 1), basix.ufl.element("P", "interval", 2)]
+    w = fem.Function(
+        fem.functionspace(mesh.create_unit_interval(comm, 9), basix.ufl.mixed_element(parts))
+    )
+    x = ufl.SpatialCoordinate(w.function_space.mesh)[0]
+    density = 0.01 * inner(grad(w), grad(w)) + (w[0] ** 2 - 1) ** 2 + x * w[0] + (w[1] - x) ** 2
+    return density * dx, {"constraints": [Periodic(0)]}
+
+
+def fixed_mass(comm):
+    u = problems.p1(mesh.create_unit_interval(comm, 8))
+    constraints = [Constraint(u * dx, equals=0.2), Constraint(u**2, upper=4)]
+    return (0.01 * u.dx(0) ** 2 + (u**2 - 1) ** 2) * dx, {"constraints": constraints, "bounds": 3}
+
+
+def empty_ranks(comm):
+    space = hermite_space(mesh.create_unit_interval(comm, 1))
+    u = space.function()
+    return (u.dx(0) ** 2 + (u**2 - 1) ** 2 + u) * dx, {}
+
+
+def other_solver(comm):
+    energy, _, bcs = problems.two_well(4, comm)
+    return energy, {"bcs": bcs, "solver": "cvxopt"}
+
+
+def extended(comm):
+    energy, _, bcs = problems.two_well(5, comm)
+    return energy, {"bcs": bcs, "solver_options": {"precision": "extended"}}
+
+
+def signature(u):
+    """Numbers that identify a function, however its mesh is distributed."""
+    domain = u.function_space.mesh
+    x, first = ufl.SpatialCoordinate(domain), u[0] if u.ufl_shape else u
+    return domain.comm.allreduce(fem.assemble_scalar(fem.form(first * (1 + x[0]) * dx)))
+
+
+def compare(make):
+    results = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        energy, options = make(comm)
+        results.append(global_minimize(energy, **options))
+    serial, result = results
+    assert serial.certified and result.certified, (make.__name__, serial, result)
+    assert result.energy == pytest.approx(serial.energy, abs=1e-10), make.__name__
+    assert result.lower_bound == pytest.approx(serial.lower_bound, rel=2e-6)
+    expected, found = (sorted(map(signature, r.minimizers)) for r in results)
+    assert found == pytest.approx(expected, abs=1e-7), make.__name__
+    held = result.u.x.array.copy()
+    result.u.x.scatter_forward()
+    assert np.array_equal(held, result.u.x.array)
+    options.pop("solver", None), options.pop("solver_options", None)
+    refined = local_minimize(energy, **options)
+    assert refined.energy == pytest.approx(serial.energy, abs=1e-10), make.__name__
+
+
+def transfer():
+    energy, options = two_well(WORLD)
+    coarse = global_minimize(energy, **options)
+    energy, u, bcs = problems.two_well(20, WORLD)
+    u.x.array[:] = 2.0
+    assert local_minimize(energy, bcs=bcs, start=coarse).energy == pytest.approx(
+        0.9084677, abs=1e-7
+    )
+
+
+def failures():
+    energy, u, bcs = problems.two_well(10, WORLD)
+    data = fem.Function(u.function_space)
+    data.x.array[:] = np.nan if WORLD.rank == 1 else 0.0
+    with pytest.raises(SOSError, match="NaN"):
+        global_minimize(energy + data * u * dx, u, bcs=bcs)
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        pytest.raises((SOSError, MemoryError), match="no room"),
+    ):
+        if WORLD.rank == 1:
+            patch.setattr(
+                Cholesky, "solve", lambda *_: (_ for _ in ()).throw(MemoryError("no room"))
+            )
+        global_minimize(energy, bcs=bcs)
+    assert not u.x.array.any()
+    assert global_minimize(energy, bcs=bcs, time_limit=1e-9).status == "time_limit"
+
+
+def without_mumps():
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        patch.setattr(interface, "has_mumps", lambda: False)
+        compare(two_well)
+    assert any("no MUMPS" in str(warning.message) for warning in caught) == (WORLD.rank == 0)
+
+
+def subcommunicator():
+    energy, options = two_well(WORLD.Split(WORLD.rank // 2))
+    assert global_minimize(energy, **options).energy == pytest.approx(1.01355896, abs=1e-7)
+
+
+if __name__ == "__main__":
+    assert WORLD.size == int(sys.argv[1]), "mpiexec does not belong to the MPI that mpi4py uses"
+    assert Team(WORLD).threads() * WORLD.size <= max(WORLD.size, os.cpu_count())
+    cases = [two_well, symmetric_pair, hermite, plate, interior_facets, periodic, fixed_mass]
+    for case in (*cases, empty_ranks, other_solver, extended):
+        compare(case)
+        print(case.__name__, flush=True)
+    for check in (transfer, failures, without_mumps, subcommunicator):
+        check()
+        print(check.__name__, flush=True)
+    print("all agree")
