@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+from itertools import chain
 from pathlib import Path
 
 from mpi4py import MPI
@@ -70,6 +71,6 @@ def in_new_process(script, *arguments, seconds=None, launcher=(), env=None):
 
 def print_table(header, rows):
     """A Markdown table."""
-    for row in (header, ["---"] * len(header), *rows):
+    for row in chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()

@@ -10,6 +10,7 @@ from dolfinx_sos.fem import snes
 from dolfinx_sos.fem.bounds import as_bounds
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.moments.candidates import MOST_MINIMIZERS
+from dolfinx_sos.moments.certificate import DATA_ERROR
 from dolfinx_sos.moments.search import Outcome
 from dolfinx_sos.moments.settings import Settings
 from dolfinx_sos.monitor import Monitor
@@ -57,10 +58,8 @@ def conclude(
     statement.require_agreement(
         problem, candidates.extent * np.random.default_rng(0).uniform(-1, 1, problem.size)
     )
+    bound = _anchored_bound(statement, outcome)
     energy = statement.value(best.x)
-    # The two ways to evaluate the energy differ by rounding, and the bound has to hold for both.
-    bound = outcome.bound - max(0.0, best.value - energy) * bool(problem.size)
-    bound = bound if problem.size else energy
     scale = max(abs(energy), candidates.natural_scale)
     gap = max(0.0, energy - bound) / scale if scale else (0.0 if bound >= energy else math.inf)
     certified = gap <= settings.tol and best.feasible
@@ -80,6 +79,20 @@ def conclude(
         mean=None if outcome.mean is None else function(outcome.mean),
         _notes=_notes(statement, outcome, points, certified),
     )
+
+
+def _anchored_bound(statement: Statement, outcome: Outcome) -> float:
+    """The bound, measured from DOLFINx's energy at its anchor and not from the polynomial's.
+
+    DOLFINx differentiates before it multiplies, so on fine meshes it loses far fewer digits.
+    """
+    if outcome.anchor is None:
+        return outcome.bound
+    (x, expanded), candidates = outcome.anchor, outcome.candidates
+    assembled = statement.value(x)
+    cancellation = DATA_ERROR * candidates.problem.objective.magnitude(x)
+    doubt = min(cancellation, 0.05 * candidates.tolerance(assembled)) + DATA_ERROR * abs(assembled)
+    return outcome.bound - expanded + assembled - doubt * bool(len(x))
 
 
 def _notes(

@@ -168,8 +168,6 @@ if __name__ == "__main__":
     cases = [two_well, symmetric_pair, hermite, plate, interior_facets, periodic, fixed_mass]
     for case in (*cases, empty_ranks, other_solver, extended):
         compare(case)
-        print(case.__name__, flush=True)
     for check in (transfer, failures, without_mumps, subcommunicator):
         check()
-        print(check.__name__, flush=True)
     print("all agree")

@@ -1,14 +1,16 @@
-"""The paper's fourth-order examples.
+"""The paper's fourth-order example in 1D. The one in 2D is tested with its demo.
 
 The values with exact integration were computed without DOLFINx, the bounds in 128-bit arithmetic.
 """
 
 import numpy as np
 import pytest
-from problems import swift_hohenberg_1d, swift_hohenberg_2d
+import ufl
+from dolfinx import fem, mesh
+from problems import SELF, boundary_bc, swift_hohenberg_1d, swift_hohenberg_density
 from ufl import dx
 
-from dolfinx_sos import Ball, global_minimize
+from dolfinx_sos import global_minimize
 
 LOBATTO = dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 7})
 PUBLISHED = {4: (-4.9227, -4.9049, -4.9049), 2: (-25.1396,) * 3, 1: (-35.2759, -35.2360, -35.2360)}
@@ -66,8 +68,15 @@ def test_the_whole_space_is_not_enough():
     )
 
 
-def test_two_dimensions():
-    energy, _, bcs = swift_hohenberg_2d(5)
-    result = global_minimize(energy, bcs=bcs, bounds=Ball(4), order=2)
-    assert result.certified and result.energy == pytest.approx(-69.54320, abs=1e-5)
-    assert (result.relaxation.num_cliques, result.relaxation.num_variables) == (48, 108)
+def test_interior_penalty_approaches_the_conforming_energy():
+    conforming, _, bcs = swift_hohenberg_1d(1 / 4, half=4)
+    expected = global_minimize(conforming, bcs=bcs, bounds=4, order=2).energy
+    u = fem.Function(fem.functionspace(mesh.create_interval(SELF, 12, [-4, 4]), ("P", 2)))
+    n, h = ufl.FacetNormal(u.function_space.mesh), ufl.CellDiameter(u.function_space.mesh)
+    kink, slope, moment = ufl.jump(ufl.grad(u), n), u.dx(0) * n[0], u.dx(0).dx(0) + u
+    energy = swift_hohenberg_density(u) * dx
+    energy += (10 / ufl.avg(h) * kink - 2 * ufl.avg(moment)) * kink * ufl.dS
+    energy += (10 / h * slope - 2 * moment) * slope * ufl.ds
+    result = global_minimize(energy, bcs=[boundary_bc(u)], bounds=4)
+    assert result.certified and result.relaxation.clique_sizes.max() == 5
+    assert result.energy == pytest.approx(expected, rel=0.1)

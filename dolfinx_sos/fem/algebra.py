@@ -30,11 +30,12 @@ class Ring:
     def table(self, a: Array, b: Array) -> Array:
         """Where the products of two arrays' monomials go."""
         degrees = [degree_of(self.size, part.shape[2]) for part in (a, b)]
-        needed = 8.0 * count(self.size, sum(degrees)) ** 2 * max(1, self.cells / 8)
-        if needed > self.memory and count(self.size, sum(degrees)) > 5000:
+        moments = count(self.size, sum(degrees))
+        needed = 4.0 * moments**2 * max(1, self.cells / 4)  # Several cells may share a clique.
+        if needed > self.memory and moments > 200:
             cause = (
                 f"A cell couples {self.size} free DOFs in terms of degree {sum(degrees)}. "
-                "Use elements of lower degree, or local_minimize."
+                "Use elements of lower degree or a coarser mesh, or raise max_memory."
             )
             raise MemoryLimitError(needed, self.memory, cause, at_least=True)
         return products(self.size, *degrees)

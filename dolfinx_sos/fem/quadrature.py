@@ -5,7 +5,7 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 from ffcx.analysis import analyze_ufl_objects
 from ffcx.element_interface import create_quadrature, map_facet_points
 from ffcx.ir import elementtables
@@ -23,18 +23,29 @@ def integrals(form: Any, compiled: Any) -> Iterator[tuple[Any, list[Side], Array
         kind = data.integral_type
         if kind not in ("cell", "exterior_facet", "interior_facet", "vertex"):
             raise SOSError(f"Integrals of type {kind!r} are not supported. Use dx, ds, dS or dP.")
-        entities = np.concatenate([_entities(compiled, kind, tag) for tag in data.subdomain_id])
+        entities = np.concatenate(
+            [_entities(form, compiled, kind, tag) for tag in data.subdomain_id]
+        )
         for integral in data.integrals:
             points, weights = _rule(compiled.mesh.topology, kind, integral.metadata())
             yield integral.integrand(), _sides(mesh.topology, kind, entities, points), weights
 
 
-def _entities(compiled: Any, kind: str, tag: int | str) -> Array:
+def _entities(form: Any, compiled: Any, kind: str, tag: int | str) -> Array:
     """Shape (E, sides, 2): the cell and the local entity on each side."""
+    if kind == "vertex":  # A compiled form does not tell these.
+        topology, (tags,) = compiled.mesh.topology, form.subdomain_data().values()
+        owned = np.arange(topology.index_map(0).size_local, dtype=np.int32)
+        given = next((data for data in tags[kind] if data is not None), None)
+        vertices = owned if given is None or tag == "otherwise" else given.find(tag)
+        topology.create_connectivity(0, topology.dim)
+        topology.create_connectivity(topology.dim, 0)
+        pairs = cpp.fem.compute_integration_domains(fem.IntegralType.vertex, topology, vertices)
+        return np.array(pairs, int).reshape(-1, 1, 2)
     code, kind_number = compiled.ufcx_form, fem.IntegralType[kind].value
     first, last = (code.form_integral_offsets[kind_number + i] for i in (0, 1))
-    tags = [code.form_integral_ids[i] for i in range(first, last)]
-    position = tags.index(-1 if tag == "otherwise" else tag)
+    listed = [code.form_integral_ids[i] for i in range(first, last)]
+    position = listed.index(-1 if tag == "otherwise" else tag)
     entities = np.array(compiled._cpp_object.domains(fem.IntegralType[kind], position), int)
     if kind == "cell":
         entities = np.column_stack([entities, 0 * entities])

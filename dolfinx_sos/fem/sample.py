@@ -74,12 +74,15 @@ class Sample:
         """Shape (E, cell DOFs, 1 or 1 + n): the coefficients of the reference basis."""
         space, cells = function.function_space, self._sides[restriction].cells
         if (number := self._unknowns.number(function)) is not None:
-            dofs = self._local[restriction][number].copy()
+            dofs = self._local[restriction][number]
         else:
             dofs = function.x.array[cell_dofs(space)[cells], None]
         if space.element.needs_dof_transformations:
             orientations = self._mesh.topology.get_cell_permutation_info()[cells]
-            space.element.Tt_apply(dofs.reshape(-1), orientations, dofs.shape[2])
+            # One column at a time: for mixed elements, DOLFINx cannot take several.
+            columns = dofs.swapaxes(1, 2).copy()
+            space.element.Tt_apply(columns.reshape(-1), orientations.repeat(dofs.shape[2]), 1)
+            dofs = columns.swapaxes(1, 2)
         return dofs
 
     def _cellwise(self, node: Any, side: Side) -> Array:

@@ -34,6 +34,7 @@ class Attempt:
     Attributes:
         cost: Of one solve.
         bound: The best lower bound proven, on the plan's feasible set.
+        anchor: A point, and the value there that the bound takes as exact.
         status: How the last solve ended.
         mean: The first moments.
         extracted: The points read off the moments, before any descent.
@@ -51,6 +52,7 @@ class Attempt:
             monitor,
         )
         self.bound, self.status = -math.inf, "stalled"
+        self.anchor: tuple[Array, float] | None = None
         self.mean: Array | None = None
         self.extracted: list[Array] = []
         self.flat = np.zeros(len(plan.cliques), bool)
@@ -65,7 +67,9 @@ class Attempt:
                 max=plan.problem.lowest_order if plan.problem.feasible.is_cone else None
             )
             self._numbering = Numbering(cliques, orders, team)
-            self.cost: Cost = cost_of(self._relaxation(DOUBLE), settings.native.threads)
+            relaxation = self._relaxation(DOUBLE)
+        with monitor.stage("ordering"):
+            self.cost: Cost = cost_of(relaxation, settings.native.threads)
             needed = self.cost.extended if settings.native.precision == "extended" else self.cost
             plan.require_room(settings.max_memory, needed.memory)
 
@@ -117,8 +121,7 @@ class Attempt:
     def proves_infeasible(self) -> bool:
         """Whether the constraints alone contradict each other."""
         with self._monitor.stage("solve"):
-            relaxation = self._relaxation(DOUBLE).without_objective()
-            return self._native(DOUBLE).solve(relaxation, lambda _: 1e-9, enough=0.0).bound > 0
+            return self._native(DOUBLE).proves_empty(self._relaxation(DOUBLE))
 
     def _precisions(self) -> list[np.dtype]:
         settings, cost = self._settings, self.cost.extended
@@ -148,10 +151,15 @@ class Attempt:
         options = self._settings.native
         return NativeSolver(self._monitor, options.threads, options.max_iterations, dtype)
 
-    def _agreed(self, solution: Solution) -> Status:
+    def _agreed(self, solution: Solution, relaxation: MomentRelaxation) -> Status:
         """Record how a solve ended. Ranks that each solved a copy follow rank 0."""
         status, bound = self._monitor.team.gather((solution.status, solution.bound))[0]
-        self.status, self.bound = status, max(self.bound, bound)
+        if bound > self.bound:
+            self.bound, self.anchor = (
+                bound,
+                (relaxation.centre[: self.plan.problem.size], relaxation.offset),
+            )
+        self.status = status
         return status
 
     def _shortcut(self, precisions: list[np.dtype]) -> bool:
@@ -177,7 +185,7 @@ class Attempt:
                 solution = self._native(dtype).certify(
                     relaxation, _MARGIN * candidates.tolerance(best.value)
                 )
-            if self._agreed(solution) != "stalled" or self.certified:
+            if self._agreed(solution, relaxation) != "stalled" or self.certified:
                 break
         if self.certified:
             self.mean, self.status = best.x, "solved"
@@ -199,7 +207,7 @@ class Attempt:
                 solution = monitor.team.gather(solution)[0]
                 if monitor.expired():
                     solution = replace(solution, status="time_limit")
-        self._agreed(solution)
+        self._agreed(solution, relaxation)
         if solution.y is not None:
             self._extract(relaxation, solution.y)
         return replace(solution, value=monitor.team.gather(solution.value)[0])

@@ -44,10 +44,19 @@ class Candidates:
 
     @property
     def extent(self) -> Array:
-        """For each variable, the largest size of its kind among the best points."""
-        sizes = np.abs([point.x for point in self.points[:8]] or [self._rough]).max(axis=0)
-        sizes = largest_by_kind(sizes, self.problem.kinds)
-        return np.where(sizes > 1e-6 * self._rough, sizes, self._rough)
+        """For each variable, the largest size of its kind among the best points.
+
+        A worse point does not count if it is far larger, as on a plateau that runs to infinity.
+        """
+        points = [point.x for point in self.points[:8]] or [self._rough]
+        sizes = np.array([largest_by_kind(x, self.problem.kinds) for x in points])
+        sizes[sizes < 1e-6 * self._rough] = 0.0
+        limit = 4 * np.where(sizes[0] > 0, sizes[0], self._rough)
+        tied = (np.arange(len(sizes)) < max(1, len(self.minimizers)))[:, None] & (
+            sizes < 25 * limit
+        )
+        sizes = sizes.max(axis=0, where=tied | (sizes < limit), initial=0.0)
+        return np.where(sizes > 0, sizes, self._rough)
 
     @property
     def natural_scale(self) -> float:

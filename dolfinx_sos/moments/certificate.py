@@ -24,12 +24,15 @@ from dolfinx_sos.sdp.program import Family, Group
 
 Array = np.ndarray
 
-_DATA_ERROR = 32 * roundoff(DOUBLE)
+DATA_ERROR = 32 * roundoff(DOUBLE)
 """The allowance for rounding in a coefficient, relative to the terms that were summed into it."""
 
 
 def lower_bound(relaxation: MomentRelaxation, cones: Cones, gram: Array) -> float:
     """A lower bound on the objective over the feasible set. Collective.
+
+    It takes `relaxation.offset`, the value at the centre, as exact. On stiff problems the
+    polynomial cancels badly there, so the caller should correct the bound with a better value.
 
     Args:
         relaxation: The relaxation.
@@ -80,7 +83,7 @@ def lower_bound(relaxation: MomentRelaxation, cones: Cones, gram: Array) -> floa
 def _with_first_rows(relaxation: MomentRelaxation, cones: Cones, gram: Array) -> list[Array]:
     """The blocks of each family of the whole program, with any missing first rows put back."""
     given = cones.blocks(gram)
-    if cones.program is relaxation.program:
+    if cones.program.groups is relaxation.program.groups:
         return given
     grams, parts = [], iter(given)
     for _, family in relaxation.program.families:
@@ -108,8 +111,8 @@ def _rounding(relaxation: MomentRelaxation, grams: list[Array], unit: float) -> 
     count = numbering.count
     summands = numbering.total([np.ones(shape.moments.shape) for shape in numbering.shapes])
     summands += program.sharing.team.size
-    error = _DATA_ERROR * relaxation.magnitudes
-    error[1:] += (roundoff(DOUBLE) * summands * relaxation.magnitudes)[1:]
+    error = (DATA_ERROR + roundoff(DOUBLE) * summands) * relaxation.magnitudes
+    error[0] = 0.0
     for (group, family), blocks, sizes in zip(
         program.families, grams, relaxation.weight_magnitudes, strict=True
     ):
@@ -119,7 +122,7 @@ def _rounding(relaxation: MomentRelaxation, grams: list[Array], unit: float) -> 
         # A block that passes Cholesky's test is semidefinite once its diagonal grows by n(n + 1) units.
         error += unit * (summands + chain + n * (n + 1)) * terms
         if sizes.any():
-            error += _DATA_ERROR * _adjoint(group, family, absolute, count, sizes)
+            error += DATA_ERROR * _adjoint(group, family, absolute, count, sizes)
     return error
 
 
@@ -129,12 +132,16 @@ def _clique_bounds(gram: Array, change: Array, doubt: Array, reach: Array) -> Ar
     on_box = -np.einsum("kij,ki,kj->k", np.abs(change) + doubt, reach, reach) * (1 + 1e-9)
     diagonal = rounded(gram)[:, index, index]
     root = np.sqrt(diagonal)
-    root[:, 0] = root.max(axis=1)  # X₀₀ vanishes at a minimizer, but its margin only costs itself.
-    # |Eᵢⱼbᵢbⱼ| ≤ |Eᵢⱼ| (t bᵢ² + bⱼ² / t) / 2, here with t = rootᵢ / rootⱼ.
-    margin = root * np.einsum("kij,kj->ki", doubt, 1 / root) * (1 + 1e-9)
-    margin += 2 * (n + 2) * n * roundoff(gram.dtype) * (diagonal + np.abs(change[:, index, index]))
-    change[:, index, index] -= margin
-    blocks = to_lanes(gram)
+    rounding = 2 * (n + 2) * n * roundoff(gram.dtype) * (diagonal + np.abs(change[:, index, index]))
+    blocks, best, largest = to_lanes(gram), np.fmax(on_box, -np.inf), root.max(axis=1)
     pivots, work = np.empty((len(blocks), LANES)), np.empty(n * n * LANES, gram.dtype)
-    kernels.last_pivots(pivots, blocks.ravel(), to_lanes(change).ravel(), n, work)
-    return np.fmax(np.fmax(from_lanes(pivots, len(gram)), on_box), -np.inf)
+    # |Eᵢⱼbᵢbⱼ| ≤ |Eᵢⱼ| (t bᵢ² + bⱼ² / t) / 2, here with t = rootᵢ / rootⱼ. A small root₀ costs
+    # less of the bound, but more of the definiteness that the other rows have to spare.
+    for root[:, 0] in (largest, 1e-3 * largest):
+        shifted = change.copy()
+        shifted[:, index, index] -= (
+            root * np.einsum("kij,kj->ki", doubt, 1 / root) * (1 + 1e-9) + rounding
+        )
+        kernels.last_pivots(pivots, blocks.ravel(), to_lanes(shifted).ravel(), n, work)
+        best = np.fmax(best, from_lanes(pivots, len(gram)))
+    return best

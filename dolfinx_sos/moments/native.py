@@ -42,13 +42,8 @@ class NativeSolver:
     max_iterations: int
     dtype: np.dtype = DOUBLE
 
-    def solve(
-        self,
-        relaxation: MomentRelaxation,
-        accuracy: Callable[[float], float],
-        enough: float = math.inf,
-    ) -> Solution:
-        """Solve to within `accuracy(value)`, or until the bound exceeds `enough`."""
+    def solve(self, relaxation: MomentRelaxation, accuracy: Callable[[float], float]) -> Solution:
+        """Solve until the bound is within `accuracy(value)` of the relaxation's value."""
         solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
         progress, status, tries = _Progress(), None, 0
         bound, value, y, gram = -math.inf, math.nan, None, solver.cones.zeros()
@@ -60,9 +55,9 @@ class NativeSolver:
             wanted = accuracy(upper)
             if progress.record(now):
                 value, y, gram[:] = upper, now.y.copy(), now.gram
-            if gap <= wanted or lower > enough:
+            if gap <= wanted:
                 bound = max(bound, self._bound(relaxation, solver, now.gram))
-                if bound > enough or (gap <= wanted and bound >= upper - 2 * wanted):
+                if bound >= upper - 2 * wanted:
                     return Solution("solved", bound, upper, now.y.copy())
                 # The residual is too large to absorb. Steps towards the central path remove it.
                 solver.centring = not now.feasible
@@ -101,6 +96,21 @@ class NativeSolver:
             if (status := self._stop(number, progress)) is not None:
                 break
         return Solution(status or "stalled", bound)
+
+    def proves_empty(self, relaxation: MomentRelaxation) -> bool:
+        """Whether the constraints contradict each other.
+
+        The Gram matrices then grow along a ray, on which they prove that zero is positive.
+        """
+        solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
+        zero = relaxation.without_objective()
+        for number, now in enumerate(solver.iterates(relaxation.uniform_moments())):
+            self._show(number, now, "looking for a contradiction among the constraints")
+            if now.gram_value > now.moment_value and self._bound(zero, solver, now.gram) > 0:
+                return True
+            if now.relaxation < 1e-9 or number >= self.max_iterations or self.monitor.expired():
+                break
+        return False
 
     def _bound(self, relaxation: MomentRelaxation, solver: InteriorPoint, gram: Array) -> float:
         with self.monitor.stage("certificate"):

@@ -1,5 +1,6 @@
 """The sparse moment relaxation of a polynomial problem."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -128,11 +129,11 @@ class MomentRelaxation:
         return self.centre + self.scale * d
 
     def without_objective(self) -> "MomentRelaxation":
-        """The relaxation of minimizing zero. A positive bound on that proves the set empty."""
-        nothing = replace(
-            self.problem, objective=replace(self.problem.objective, terms=(), constant=0.0)
-        )
-        return MomentRelaxation(nothing, self.numbering, self.centre, self.scale, prune=False)
+        """The relaxation of minimizing zero, with the same blocks."""
+        zero, nothing = copy.copy(self), np.zeros(self.numbering.count)
+        zero.program = replace(self.program, objective=nothing)
+        zero.offset, zero.magnitudes = 0.0, nothing
+        return zero
 
 
 def _hankel(shape: Shape) -> Array:

@@ -30,6 +30,7 @@ class Outcome:
         box: The half-widths of the box that we chose, if we did.
         status: "solved", "stalled", "time_limit", "iteration_limit" or "unbounded".
         advice: Why the search stopped short of a certificate, and what to try.
+        anchor: A point, and the value there that the bound takes as exact.
     """
 
     candidates: Candidates
@@ -40,6 +41,7 @@ class Outcome:
     mean: Array | None = None
     extracted: tuple[Array, ...] = ()
     advice: str = ""
+    anchor: tuple[Array, float] | None = None
 
 
 def search(plan: Plan, given: Array, settings: Settings, monitor: Monitor) -> Outcome:
@@ -62,9 +64,7 @@ class _Search:
         candidates = self._candidates
         candidates.explore(given)
         if not len(given):
-            return Outcome(
-                candidates, self._first, candidates.points[0].value, "solved", mean=given
-            )
+            return Outcome(candidates, self._first, 0.0, "solved", mean=given, anchor=(given, 0.0))
         attempt = (
             None if candidates.runaway or self._monitor.expired() else self._attempt(self._first)
         )
@@ -110,7 +110,7 @@ class _Search:
             return Outcome(self._candidates, self._first, -math.inf, "time_limit")
         best = max(reversed(valid), key=lambda attempt: attempt.bound)
         status = "time_limit" if self._history[-1].status == "time_limit" else best.status
-        found = (self._box(best), best.mean, tuple(best.extracted), self._advice)
+        found = (self._box(best), best.mean, tuple(best.extracted), self._advice, best.anchor)
         return Outcome(self._candidates, best.plan, best.bound, status, *found)
 
     def _next(self, last: Attempt) -> Attempt | None:

@@ -67,7 +67,7 @@ class Elements(NamedTuple):
 def partition(variables: Sequence[Array], parts: int) -> Array:
     """A part for each clique, by recursive bisection: near numbers are near in the mesh."""
     sizes = np.concatenate([np.full(len(rows), rows.shape[1]) for rows in variables])
-    if parts == 1 or len(sizes) <= 2:
+    if parts == 1 or len(sizes) < 2 * parts:
         return np.arange(len(sizes)) * parts // len(sizes)
     members = np.concatenate([rows.ravel() for rows in variables])
     # A variable in very many cliques lies on every separator, and would make the graph dense.
@@ -97,8 +97,15 @@ def postorder(root: int, leaves: int) -> Array:
 
 def leaves_of(variables: Sequence[Array], moments: float) -> Array:
     """The leaf of each clique, counted from 0, if a clique has about so many moments."""
+    count = sum(map(len, variables))
     per_leaf = min(8.0, max(0.7, _LEAF_MOMENTS / moments))
-    return partition(variables, 2 ** max(0, round(np.log2(sum(map(len, variables)) / per_leaf))))
+    leaves = 2 ** max(0, round(np.log2(count / per_leaf)))
+    # METIS cannot be trusted with parts of one or two, so the last halvings go by number.
+    parts = min(leaves, 2 ** max(0, int(np.log2(count / 2.5))))
+    part = partition(variables, parts)
+    sizes, place = np.bincount(part), np.argsort(np.argsort(part, kind="stable"))
+    within = place - (np.cumsum(sizes) - sizes)[part]
+    return (part * sizes[part] + within) * (leaves // parts) // sizes[part]
 
 
 class Dissection:

@@ -33,10 +33,9 @@ class InterfaceSystem:
             self._matrix = _petsc.Mat().create(self._team.comm)
             self._matrix.setSizes((self._size, self._size))
             self._matrix.setType("aij")
-            count = len(self._rows)
-            self._matrix.setPreallocationCOO(
-                np.repeat(self._rows, count), np.tile(self._rows, count)
-            )
+            # MUMPS reads only the upper triangle of a symmetric matrix.
+            ends = [self._rows[side] for side in np.tril_indices(len(self._rows))]
+            self._matrix.setPreallocationCOO(np.minimum(*ends), np.maximum(*ends))
             self._matrix.setOption(_petsc.Mat.Option.SPD, True)
             self._solver = _petsc.PC().create(self._team.comm)
             self._solver.setType("cholesky")
@@ -53,15 +52,13 @@ class InterfaceSystem:
         """Factor the sum of the ranks' matrices, given by their lower triangles."""
         if not self._size:
             return True
-        matrix = np.tril(triangle)
-        matrix += np.tril(triangle, -1).T
         if self._solver is None:
             whole = np.zeros((self._size, self._size))
-            for rows, part in self._team.gather((self._rows, matrix)):
-                whole[np.ix_(rows, rows)] += part
+            for rows, part in self._team.gather((self._rows, triangle)):
+                whole[np.ix_(rows, rows)] += np.tril(part) + np.tril(part, -1).T
             self._dense, failed = scipy.linalg.lapack.dpotrf(whole.T, overwrite_a=True)
         else:
-            self._matrix.setValuesCOO(matrix.ravel())
+            self._matrix.setValuesCOO(triangle[np.tri(len(triangle), dtype=bool)])
             self._solver.setFailedReason(0)
             self._solver.setUp()
             factor = self._solver.getFactorMatrix()

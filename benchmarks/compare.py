@@ -1,0 +1,154 @@
+"""The native solver against Clarabel, SDPA and SCS, each in a process of its own.
+
+    python benchmarks/compare.py [--cap SECONDS] [case ...]
+
+The peers and our plain solve get the same data: variables scaled to the size of the minimizer,
+and the objective to a largest coefficient of one. The whole call starts from the UFL form.
+"""
+
+import argparse
+import json
+import os
+import tempfile
+import time
+
+import cases
+import numpy as np
+from peers import PEERS
+
+from dolfinx_sos import global_minimize, relax
+from dolfinx_sos.moments.native import NativeSolver
+from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.sdp.interior_point import InteriorPoint
+from dolfinx_sos.sdp.threads import blas_threads
+
+CASES = ["two-well:20", "two-well:50", "sh-1d:3", "sh-1d:4", "sh-2d:5"]
+STAGES = ["expansion", "relaxation", "ordering", "candidates", "solve", "certificate", "refinement"]
+
+
+def scaled_relaxation(name):
+    energy, options = cases.case(name)
+    built = relax(energy, **options)._built
+    return MomentRelaxation(
+        built.problem, built.numbering, 0 * built.centre, built.scale, prune=False
+    )
+
+
+def timed(action):
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def whole_call(name, repeats=5):
+    results = []
+    for _ in range(1 + repeats):
+        energy, options = cases.case(name)
+        results.append(global_minimize(energy, **options))
+    median = sorted(results[1:], key=lambda result: result.timings["total"])[repeats // 2]
+    measured = {"seconds": median.timings["total"], "first": results[0].timings["total"]}
+    return measured | {
+        "value": median.lower_bound,
+        "energy": median.energy,
+        "stages": dict(median.timings),
+    }
+
+
+def plain_solve(name):
+    threads, runs = Team().threads(), []
+    with blas_threads(1):
+        for _ in range(2):
+            relaxation, start = scaled_relaxation(name), time.perf_counter()
+            solver = NativeSolver(Monitor(Team()), threads, 100)
+            runs.append(solver.solve(relaxation, lambda value: 1e-7 * abs(value)))
+            seconds = time.perf_counter() - start
+        method = InteriorPoint(relaxation.program, relaxation.dissection, threads=threads)
+        iterates = method.iterates(relaxation.uniform_moments())
+        next(iterates), next(iterates)
+        factorization = min(timed(method._cholesky.factorize) for _ in range(3))
+    return {
+        "seconds": seconds,
+        "value": runs[-1].bound,
+        "rate": relaxation.dissection.flops / factorization,
+    }
+
+
+def worker(name, solver, cap):
+    if solver in PEERS:
+        relaxation = scaled_relaxation(name)
+        value, seconds = PEERS[solver](relaxation.program, cap)
+        measured = {"value": relaxation.value(value), "seconds": seconds}
+    else:
+        measured = {
+            "whole call": whole_call,
+            "plain solve": plain_solve,
+            "cold": lambda name: whole_call(name, 1),
+        }[solver](name)
+    print(json.dumps(measured | {"memory": cases.peak()}))
+
+
+def dgemm_rate():
+    a = np.random.default_rng(0).random((3000, 3000))
+    return 2 * 3000**3 / min(timed(lambda: a @ a) for _ in range(4))
+
+
+def main(names, cap):
+    rate, summary = dgemm_rate(), []
+    print(f"DGEMM on all cores: {rate / 1e9:.0f} GFLOP/s. Time cap: {cap:.0f} s.\n")
+    for name in names:
+        runs = {
+            solver: cases.in_new_process(
+                __file__, name, "--cap", cap, "--worker", solver, seconds=cap + 30
+            )
+            for solver in ("whole call", "plain solve", *PEERS)
+        }
+        ours, rows, accurate = runs["whole call"], [], []
+        for solver, run in runs.items():
+            if "note" in run:
+                rows.append([solver, run["note"], "", "", ""])
+                continue
+            error = abs(run["value"] / ours["energy"] - 1)
+            accurate += [run["seconds"]] * (solver in PEERS and error <= 1e-6)
+            ratio = run["seconds"] / ours["seconds"]
+            rows.append(
+                [
+                    solver,
+                    f"{run['seconds']:.3g}",
+                    f"{ratio:.3g}",
+                    f"{run['memory'] / 1e9:.2f}",
+                    f"{error:.0e}",
+                ]
+            )
+        cases.print_table([name, "seconds", "/ whole call", "peak GB", "relative error"], rows)
+        stages = [f"{ours['stages'][stage] / ours['seconds']:.0%}" for stage in STAGES]
+        lead = f"{min(accurate) / ours['seconds']:.0f}" if accurate else "no peer reached 1e-6"
+        share = f"{runs['plain solve']['rate'] / rate:.0%}"
+        summary.append([name, lead, *stages, share, f"{ours['first'] - ours['seconds']:.2f}"])
+    cases.print_table(
+        [
+            "case",
+            "fastest accurate peer / whole call",
+            *STAGES,
+            "factorization / DGEMM",
+            "first call, extra s",
+        ],
+        summary,
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": empty, "XDG_CACHE_HOME": empty}
+        cold = cases.in_new_process(__file__, names[0], "--worker", "cold", env=environment)
+    print(f"With empty caches, the first call of {names[0]} takes {cold['first']:.0f} s.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--cap", type=float, default=180.0)
+    parser.add_argument("--worker", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.worker:
+        worker(arguments.cases[0], arguments.worker, arguments.cap)
+    else:
+        main(arguments.cases, arguments.cap)

@@ -1,0 +1,188 @@
+"""The layers that know only arrays, against dense linear algebra, exact arithmetic and brute force."""
+
+import ast
+import itertools
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dolfinx_sos
+from dolfinx_sos.moments.certificate import lower_bound
+from dolfinx_sos.moments.native import NativeSolver
+from dolfinx_sos.moments.numbering import Numbering
+from dolfinx_sos.moments.plan import Plan
+from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.moments.search import search
+from dolfinx_sos.moments.settings import Settings
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.pop.cliques import Cliques
+from dolfinx_sos.pop.monomials import count, monomials, rank
+from dolfinx_sos.pop.polynomial import Batch, Polynomial
+from dolfinx_sos.pop.problem import FeasibleSet, Problem
+from dolfinx_sos.sdp import kernels
+from dolfinx_sos.sdp.cholesky import Cholesky
+from dolfinx_sos.sdp.cones import Cones
+from dolfinx_sos.sdp.interior_point import InteriorPoint
+from dolfinx_sos.sdp.packs import DOUBLE, EXTENDED, rounded, widened
+
+
+def random_problem(seed, size, bound=1.5):
+    """A coercive quartic on overlapping triples and pairs."""
+    rng, batches = np.random.default_rng(seed), []
+    for width, rows in (
+        (3, np.arange(size - 2)[:, None] + [0, 1, 2]),
+        (2, np.array([[0, size - 1]])),
+    ):
+        coefficients = 0.3 * rng.standard_normal((len(rows), count(width, 4)))
+        coefficients[:, (monomials(width, 4).exponents == 4).any(axis=1)] = 2.0
+        batches.append(Batch(rows, coefficients))
+    return Problem(Polynomial.sum(size, batches), FeasibleSet.box(size, bound), np.zeros(size, int))
+
+
+def relaxed(problem, order=2):
+    cliques = problem.element_cliques()
+    numbering = Numbering(cliques, np.full(len(cliques), order), Team())
+    return MomentRelaxation(
+        problem, numbering, np.full(problem.size, 0.2), np.full(problem.size, 0.7), prune=True
+    )
+
+
+@pytest.mark.parametrize(("size", "degree"), [(0, 2), (1, 5), (3, 4), (6, 2)])
+def test_monomials_are_numbered_once(size, degree):
+    table = monomials(size, degree)
+    every = {e for e in itertools.product(range(degree + 1), repeat=size) if sum(e) <= degree}
+    assert set(map(tuple, table.exponents)) == every
+    assert np.array_equal(rank(table.factors, size), np.arange(len(every)))
+
+
+def test_derivatives_and_substitution():
+    polynomial, rng = random_problem(0, 5).objective, np.random.default_rng(1)
+    x, d, scale = rng.standard_normal((3, 5))
+    gradient, entries = polynomial.derivatives(x)
+    rows, columns = polynomial.pattern
+    along = np.polynomial.Polynomial.fit(
+        np.arange(5.0), [polynomial(x + t * d) for t in range(5)], 4
+    ).convert()
+    assert [gradient @ d, entries @ (d[rows] * d[columns]) / 2] == pytest.approx(along.coef[1:3])
+    for term in polynomial.terms:
+        assert term.substituted(x, scale)(d) == pytest.approx(term(x + scale * d))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_running_intersection_and_chordal_extension(seed):
+    def by_definition(cliques):
+        sets = [set(row) - {cliques.size} for row in cliques.members]
+        return any(
+            all(
+                any(s & set().union(*order[:i]) <= t for t in order[:i])
+                for i, s in enumerate(order)
+                if i
+            )
+            for order in itertools.permutations(sets)
+        )
+
+    rng = np.random.default_rng(seed)
+    supports = [np.sort(rng.choice(7, (1, rng.integers(2, 4)), replace=False)) for _ in range(6)]
+    cliques = Cliques.maximal(7, supports)
+    assert cliques.has_running_intersection() == by_definition(cliques)
+    chordal = cliques.chordal()
+    assert by_definition(chordal) and all(len(chordal.containing(rows)[0]) for rows in supports)
+
+
+def test_gap_without_running_intersection():
+    pairs = Batch(np.array([[0, 1], [0, 2], [1, 2]]), np.tile([0, 0, 0, 0.5, 2, 0.5], (3, 1)))
+    problem = Problem(Polynomial.sum(3, [pairs]), FeasibleSet.box(3, 1), np.zeros(3, int))
+    plan = Plan.uniform(problem, problem.element_cliques())
+    outcome = search(plan, np.zeros(3), Settings(order=1), Monitor(Team()))
+    # Σ (a² + b²)/2 + 2ab = (x + y + z)², whose minimum is 0.
+    assert outcome.bound == pytest.approx(-3) and outcome.candidates.best.value == pytest.approx(0)
+    assert "chordal" in outcome.advice
+    assert search(plan, np.zeros(3), Settings(), Monitor(Team())).bound == pytest.approx(
+        0, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("dtype", [DOUBLE, EXTENDED])
+def test_schur_complement_and_its_factorization(dtype):
+    relaxation, rng = relaxed(random_problem(0, 21)), np.random.default_rng(2)
+    program = relaxation.program
+    cones, cholesky = (
+        Cones(program, dtype, 2),
+        Cholesky(relaxation.dissection, program.sharing, dtype, 2),
+    )
+    roots = [
+        [rng.standard_normal(family.shape) for _, family in program.families] for _ in range(2)
+    ]
+    x, z = ([a @ a.swapaxes(2, 3) + np.eye(a.shape[2]) for a in side] for side in roots)
+    cones.schur(cones.vector(x), cones.vector(z), cholesky.values)
+    assert cholesky.factorize()
+    right = rng.standard_normal(len(program.objective))
+    y, image = rounded(cholesky.solve(widened(right, dtype))), 0.0
+    for (group, family), a, b in zip(program.families, x, z, strict=True):
+        operator = program.operator(group, family)
+        image += operator.T @ (a @ (operator @ y).reshape(family.shape) @ b).ravel()
+    assert image[1:] == pytest.approx(right[1:], abs=1e-11)
+
+
+def test_extended_arithmetic_against_fractions():
+    a, b = np.random.default_rng(0).random((2, 19))
+    out = np.zeros(19, EXTENDED)
+    kernels.combine(out, 0.1, widened(a, EXTENDED), -0.7, widened(b, EXTENDED))
+    kernels.combine(out, 0.3, out, 0.0, out)
+    for (high, low), p, q in zip(out.tolist(), a, b, strict=True):
+        exact = Fraction(0.3) * (Fraction(0.1) * Fraction(p) - Fraction(0.7) * Fraction(q))
+        assert abs(Fraction(high) + Fraction(low) - exact) < 2**-100
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("bound", [0.8, np.inf])
+def test_bound_holds_for_spoilt_gram_matrices(seed, bound):
+    problem, rng = random_problem(seed, 3, bound), np.random.default_rng(seed)
+    plan = Plan.uniform(problem, problem.element_cliques(), 2)
+    least = search(plan, np.zeros(3), Settings(order=2), Monitor(Team())).candidates.best.value
+    grid = np.array(list(itertools.product(np.linspace(-0.8, 0.8, 13), repeat=3)))
+    assert least <= min(map(problem.objective, grid))
+    relaxation = relaxed(problem)
+    solver, bounds = InteriorPoint(relaxation.program, relaxation.dissection), []
+    for now in itertools.islice(solver.iterates(relaxation.uniform_moments()), 14):
+        for size in (0.0, 1e-9, 1e-4, 0.3):
+            blocks = solver.cones.blocks(now.gram)
+            tilts = [np.eye(b.shape[2]) + size * rng.standard_normal(b.shape) for b in blocks]
+            spoilt = [t @ b @ t.swapaxes(2, 3) for t, b in zip(tilts, blocks, strict=True)]
+            spoilt = [(b + b.swapaxes(2, 3)) / 2 for b in spoilt]
+            bounds.append(lower_bound(relaxation, solver.cones, solver.cones.vector(spoilt)))
+    assert least - 1e-4 < max(bounds) <= least
+
+
+def test_a_local_minimizer_cannot_be_certified():
+    well = Batch(np.array([[0]]), np.array([[0.0, 1e-5, -2.0, 0.0, 1.0]]))
+    problem = Problem(Polynomial.sum(1, [well]), FeasibleSet.box(1, 2), np.zeros(1, int))
+    numbering = Numbering(problem.element_cliques(), np.array([2]), Team())
+    low, _, high = np.sort(np.roots([4, 0, -4, 1e-5]))
+    for centre, status in ((low, "solved"), (high, "refuted")):
+        relaxation = MomentRelaxation(
+            problem, numbering, np.array([centre]), np.ones(1), prune=True
+        )
+        solution = NativeSolver(Monitor(Team()), 1, 100).certify(relaxation, 1e-7)
+        assert solution.status == status and solution.bound <= problem.objective(np.array([low]))
+
+
+@pytest.mark.parametrize(
+    ("layer", "allowed"),
+    [("sdp", set()), ("pop", set()), ("moments", {"sdp", "pop"}), ("fem", {"pop"})],
+)
+def test_imports_run_one_way(layer, allowed):
+    forbidden = {"sdp", "pop", "moments", "fem", "minimize", "local", "result"} - allowed - {layer}
+    forbidden |= set() if layer == "fem" else {"dolfinx", "ufl", "basix", "ffcx"}
+    for path in (Path(dolfinx_sos.__file__).parent / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for name in (
+                    [node.module]
+                    if isinstance(node, ast.ImportFrom)
+                    else [a.name for a in node.names]
+                ):
+                    assert name.removeprefix("dolfinx_sos.").split(".")[0] not in forbidden, path

@@ -1,0 +1,11 @@
+"""A slice of the sweep over random energies: no bound is too high, and no certificate false."""
+
+import pytest
+from sweep import judge
+
+
+@pytest.mark.parametrize("first", [0, 10, 20, 30])
+def test_random_energies(first):
+    verdicts = [judge(seed, starts=10) for seed in range(first, first + 10)]
+    assert [fault for _, fault in verdicts] == [""] * 10
+    assert any(status.startswith("certified") for status, _ in verdicts)
