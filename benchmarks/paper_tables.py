@@ -79,6 +79,11 @@ def peaks():
         ]
 
 
+def random_waves(rng):
+    k, amplitudes = rng.normal(0, 1, (30, 3)), rng.normal(0, 0.3, 30)
+    return lambda x: amplitudes @ np.cos(k[:, :2] @ x[:2] + 9 * k[:, 2:])
+
+
 def patterns():
     yield [
         "cells",
@@ -93,11 +98,7 @@ def patterns():
         result = global_minimize(energy, bcs=bcs, bounds=Ball(4), order=2)
         rng, ends = np.random.default_rng(0), []
         for _ in range(100):
-            u.interpolate(
-                lambda x, k=rng.normal(0, 1, (30, 3)), a=rng.normal(0, 0.3, 30): (
-                    a @ np.cos(k[:, :2] @ x[:2] + 9 * k[:, 2:])
-                )
-            )
+            u.interpolate(random_waves(rng))
             ends.append(local_minimize(energy, bcs=bcs, bounds=Ball(4)).energy)
         matches = np.sum(np.array(ends) < result.energy + 1e-6)
         yield [

@@ -22,7 +22,7 @@ SERIES = {
 
 
 def worker(name):
-    """Warm up on a small mesh of the same kind, then measure. Under MPI, the largest rank counts."""
+    """Warm up on a small mesh, then measure. Under MPI, the largest rank counts."""
     comm = MPI.COMM_WORLD
     energy, options = cases.case(name.split(":")[0] + ":3", comm)
     global_minimize(energy, **options)

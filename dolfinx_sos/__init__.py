@@ -6,7 +6,7 @@ _require_dolfinx()
 
 from dolfinx_sos.constraints import Ball, Constraint, Periodic
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem.c1 import hct_space, hermite_space
+from dolfinx_sos.fem.c1.space import hct_space, hermite_space
 from dolfinx_sos.local import local_minimize
 from dolfinx_sos.minimize import global_minimize, relax
 from dolfinx_sos.relaxation import Relaxation

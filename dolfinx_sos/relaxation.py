@@ -81,7 +81,7 @@ class Relaxation:
 
     @cached_property
     def estimated_memory(self) -> float:
-        """The bytes that the native solver needs. Far beyond what is allowed, only a lower bound."""
+        """The bytes that the native solver needs. Beyond `max_memory`, just a lower bound."""
         if not self.num_variables or self._plan.least_cost.memory > self._max_memory:
             return self._plan.least_cost.memory
         return cost_of(self._built, Team().threads()).memory

@@ -1,4 +1,4 @@
-"""The layers that know only arrays, against dense linear algebra, exact arithmetic and brute force."""
+"""The array layers, against dense linear algebra, exact arithmetic and brute force."""
 
 import ast
 import itertools
@@ -177,7 +177,7 @@ def test_a_local_minimizer_cannot_be_certified():
 def test_imports_run_one_way(layer, allowed):
     forbidden = {"sdp", "pop", "moments", "fem", "minimize", "local", "result"} - allowed - {layer}
     forbidden |= set() if layer == "fem" else {"dolfinx", "ufl", "basix", "ffcx"}
-    for path in (Path(dolfinx_sos.__file__).parent / layer).glob("*.py"):
+    for path in (Path(dolfinx_sos.__file__).parent / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for name in (

@@ -152,7 +152,7 @@ def test_relaxations_that_are_too_large():
         global_minimize(energy, bcs=bcs, cliques="chordal")
     assert not u.x.array.any()
     v = fem.Function(fem.functionspace(mesh.create_unit_cube(SELF, 2, 2, 2), ("P", 3, (3,))))
-    with pytest.raises(SOSError, match="memory.*lower degree"):
+    with pytest.raises(SOSError, match=r"memory.*lower degree"):
         global_minimize(inner(v, v) ** 2 * dx)
 
 

@@ -13,6 +13,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
 
+# Most scripts load PETSc first, and with it a second METIS.
+PREAMBLE = "from mpi4py import MPI; import dolfinx.fem.petsc, dolfinx_sos\n"
+
 needs_wheel = pytest.mark.skipif(
     (sys.platform, platform.machine()) != ("linux", "x86_64"),
     reason="no DOLFINx wheel for this platform",
@@ -39,7 +42,7 @@ def run(tmp_path):
 
 
 def assert_example_runs(run):
-    printed = run("python3", "-c", EXAMPLE + "import dolfinx_sos; print(dolfinx_sos.__file__)")
+    printed = run("python3", "-c", PREAMBLE + EXAMPLE + "print(dolfinx_sos.__file__)")
     assert (
         "Certified global minimum" in printed
         and "0.9084676708" in printed

@@ -90,7 +90,8 @@ class Value:
 
     def integral(self) -> Array:
         """Shape (cells, monomials): the sum over points, which some factor must run over."""
-        parts, sizes = [], []
+        parts: list[Array] = []
+        sizes: list[Array] = []
         for w, a, b in self.terms:
             self.ring.table(a, b)
             gather = _gather(self.ring.size, a.shape[2], b.shape[2])

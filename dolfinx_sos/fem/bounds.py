@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from dolfinx_sos.constraints import Ball
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem.c1 import c1_space_of
-from dolfinx_sos.fem.dofs import gather_dofs, subspace
+from dolfinx_sos.fem.c1.subspace import subspace_of
+from dolfinx_sos.fem.dofs import collapsed_part, gather_dofs
 from dolfinx_sos.fem.unknowns import Unknowns
 
 Array = np.ndarray
@@ -32,8 +32,8 @@ def limits(bounds: Any, unknowns: Unknowns) -> tuple[Array, Array]:
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if empty.any():
         raise SOSError(
-            f"The bounds are empty, so the problem is infeasible: at {empty.sum()} free DOFs, such as "
-            f"[{lower[empty][0]:g}, {upper[empty][0]:g}]. Make each lower bound at most its upper one."
+            f"The bounds are empty at {empty.sum()} free DOFs, such as [{lower[empty][0]:g}, "
+            f"{upper[empty][0]:g}], so the problem is infeasible. Put lower bounds below upper."
         )
     return lower, upper
 
@@ -44,12 +44,12 @@ def _side(side: Any, unknowns: Unknowns, default: float) -> Array:
     single = len(functions) == 1 and not (isinstance(side, tuple | list) and len(side) == 1)
     entries = [side] if single else _entries(side, len(functions), "unknown")
     for entry, u, nodal in zip(entries, functions, unknowns.nodal, strict=True):
-        if c1 := c1_space_of(u):
+        if c1 := subspace_of(u):
             entry = (entry, None) if isinstance(entry, fem.Function) else entry
             value, slope = _entries(entry, 2, "of the value and the derivatives")
             part = np.full(len(nodal.kinds), _number(slope, default))
             given = isinstance(value, fem.Function)
-            part[nodal.kinds == 0] = c1._sample(value)[:, 0] if given else _number(value, default)
+            part[nodal.kinds == 0] = c1.sample(value)[:, 0] if given else _number(value, default)
         else:
             local = _dofs(entry, u.function_space, default)
             part = gather_dofs(u.function_space, local, unknowns.team)
@@ -81,7 +81,7 @@ def _dofs(entry: Any, space: Any, default: float) -> Array:
         entry = np.ravel(entry.value)
     if isinstance(entry, tuple | list | np.ndarray):
         for number, part in enumerate(_entries(entry, element.num_sub_elements, "component")):
-            collapsed, positions = subspace(space, number)
+            collapsed, positions = collapsed_part(space, number)
             target.x.array[positions] = _dofs(part, collapsed, default)
     elif not isinstance(entry, fem.Function):
         target.x.array[:] = _number(entry, default)
@@ -113,7 +113,7 @@ def as_bounds(widths: Array, unknowns: Unknowns) -> Any:
             return sign * by_kind.get(next(kinds), math.inf)
 
         entries = [
-            (nested(None), nested(None)) if c1_space_of(u) else nested(u.ufl_element())
+            (nested(None), nested(None)) if subspace_of(u) else nested(u.ufl_element())
             for u in unknowns.functions
         ]
         return entries[0] if len(entries) == 1 else tuple(entries)

@@ -11,7 +11,7 @@ import ufl
 
 from dolfinx_sos.constraints import Constraint
 from dolfinx_sos.errors import InfeasibleError, SOSError
-from dolfinx_sos.fem.c1 import c1_space_of
+from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import fields
 from dolfinx_sos.fem.energy import Energy, mesh_of
 from dolfinx_sos.fem.expansion import expand, expand_at
@@ -77,7 +77,7 @@ def _at_nodes(expression: Any, unknowns: Unknowns) -> tuple[Batch, ...]:
     """The expression at the nodes of the richest field that it involves."""
     cell, choices = unknowns.mesh.basix_cell(), []
     for u in unknowns.functions:
-        if c1_space_of(u):
+        if subspace_of(u):
             choices += [np.asarray(basix.geometry(cell))] * 2
         else:
             choices += [_nodes(element, cell) for element, _ in fields(u.ufl_element())]

@@ -43,7 +43,7 @@ def fields(element: Any, first: int = 0) -> Iterator[tuple[Any, slice]]:
         first += part.dim
 
 
-def subspace(space: Any, number: int) -> tuple[Any, Array]:
+def collapsed_part(space: Any, number: int) -> tuple[Any, Array]:
     """A collapsed sub-space, and where its DOFs lie in the whole. Collective."""
     part, positions = space.sub(number).collapse()
     return part, np.ravel(positions)

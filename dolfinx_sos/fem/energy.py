@@ -14,7 +14,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem.c1 import c1_space_of
+from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.parallel import Team
 
 
@@ -100,7 +100,7 @@ class Energy:
         for constant in form.constants():
             if np.isnan(constant.value).any():
                 raise SOSError(f"The Constant {constant} is NaN. Give it a finite value.")
-        self._require_smoothness([u for u in functions if not c1_space_of(u)], mesh)
+        self._require_smoothness([u for u in functions if not subspace_of(u)], mesh)
 
     def _require_smoothness(self, rough: list[Any], mesh: Any) -> None:
         """Cell by cell, second derivatives miss the kinks between cells."""

@@ -106,7 +106,7 @@ def _each(function: Callable[..., Scalar], node: Any, *operands: Array) -> Array
         indices = _free_indices(operand)
         missing = [i for i, index in enumerate(_free_indices(node)) if index not in indices]
         rank = values.ndim - len(indices)
-        aligned.append(np.expand_dims(values, [rank + i for i in missing]))
+        aligned.append(np.expand_dims(values, tuple(rank + i for i in missing)))
     return np.asarray(np.frompyfunc(function, len(aligned), 1)(*aligned), object)
 
 

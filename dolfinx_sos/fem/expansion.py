@@ -38,7 +38,7 @@ def expand(energy: Energy, unknowns: Unknowns, memory: float = math.inf) -> Poly
         memory: Refuse cell polynomials so large that their relaxation could not fit in this.
     """
     written = [integral.integrand() for integral in energy.form.integrals()]
-    batches = []
+    batches: list[Batch] = []
     for integrand, sides, weights in integrals(energy.form, energy.compiled):
         batches += _walk(integrand, written, unknowns, sides, weights, memory, Value.integral)
     parts = unknowns.team.gather([(b.variables, b.coefficients) for b in batches])

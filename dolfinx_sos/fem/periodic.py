@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem.c1 import c1_space_of
-from dolfinx_sos.fem.dofs import gather_dofs, subspace
+from dolfinx_sos.fem.c1.subspace import subspace_of
+from dolfinx_sos.fem.dofs import collapsed_part, gather_dofs
 from dolfinx_sos.fem.nodal import Nodal
 from dolfinx_sos.parallel import Team
 
@@ -26,7 +26,7 @@ def periodic_pairs(
     high = np.max(team.gather(geometry.x.max(axis=0, initial=-np.inf)), axis=0)
     tolerance, first, pairs = 1e-9 * np.max(high - low), 0, []
     for u, part in zip(functions, nodal, strict=True):
-        c1 = c1_space_of(u)
+        c1 = subspace_of(u)
         for numbers, points in c1.components() if c1 else _components(u.function_space, team):
             for axis in axes:
                 here, there = (
@@ -57,7 +57,7 @@ def _components(space: Any, team: Team) -> Iterator[tuple[Array, Array]]:
     if element.is_mixed:
         everything = np.arange(*(np.array(index_map.local_range) * space.dofmap.index_map_bs))
         for number in range(element.num_sub_elements):
-            part, positions = subspace(space, number)
+            part, positions = collapsed_part(space, number)
             padded = np.append(everything, -1)[np.minimum(positions, len(everything))]
             in_whole = gather_dofs(part, padded, team)
             for numbers, points in _components(part, team):

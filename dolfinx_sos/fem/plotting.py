@@ -27,7 +27,7 @@ def plot_functions(minimizers: list[list[Any]], ax: Any) -> Any:
     except ImportError as error:
         raise SOSError("plot() needs Matplotlib. Install it, or the `plot` extra.") from error
     degree = max(u.ufl_element().embedded_superdegree for u in minimizers[0])
-    lattice = basix.create_lattice(
+    lattice: Any = basix.create_lattice(
         mesh.basix_cell(), 1 if degree < 2 else 4, basix.LatticeType.equispaced, True
     )
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)

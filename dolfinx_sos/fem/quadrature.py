@@ -5,7 +5,7 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import cpp, fem
+from dolfinx import fem
 from ffcx.analysis import analyze_ufl_objects
 from ffcx.element_interface import create_quadrature, map_facet_points
 from ffcx.ir import elementtables
@@ -23,9 +23,8 @@ def integrals(form: Any, compiled: Any) -> Iterator[tuple[Any, list[Side], Array
         kind = data.integral_type
         if kind not in ("cell", "exterior_facet", "interior_facet", "vertex"):
             raise SOSError(f"Integrals of type {kind!r} are not supported. Use dx, ds, dS or dP.")
-        entities = np.concatenate(
-            [_entities(form, compiled, kind, tag) for tag in data.subdomain_id]
-        )
+        tags: Any = data.subdomain_id
+        entities = np.concatenate([_entities(form, compiled, kind, tag) for tag in tags])
         for integral in data.integrals:
             points, weights = _rule(compiled.mesh.topology, kind, integral.metadata())
             yield integral.integrand(), _sides(mesh.topology, kind, entities, points), weights
@@ -34,13 +33,14 @@ def integrals(form: Any, compiled: Any) -> Iterator[tuple[Any, list[Side], Array
 def _entities(form: Any, compiled: Any, kind: str, tag: int | str) -> Array:
     """Shape (E, sides, 2): the cell and the local entity on each side."""
     if kind == "vertex":  # A compiled form does not tell these.
-        topology, (tags,) = compiled.mesh.topology, form.subdomain_data().values()
+        topology = form.coefficients()[0].function_space.mesh.topology
+        (tags,) = form.subdomain_data().values()
         owned = np.arange(topology.index_map(0).size_local, dtype=np.int32)
         given = next((data for data in tags[kind] if data is not None), None)
         vertices = owned if given is None or tag == "otherwise" else given.find(tag)
         topology.create_connectivity(0, topology.dim)
         topology.create_connectivity(topology.dim, 0)
-        pairs = cpp.fem.compute_integration_domains(fem.IntegralType.vertex, topology, vertices)
+        pairs = fem.compute_integration_domains(fem.IntegralType.vertex, topology, vertices)
         return np.array(pairs, int).reshape(-1, 1, 2)
     code, kind_number = compiled.ufcx_form, fem.IntegralType[kind].value
     first, last = (code.form_integral_offsets[kind_number + i] for i in (0, 1))

@@ -79,10 +79,7 @@ class Sample:
             dofs = function.x.array[cell_dofs(space)[cells], None]
         if space.element.needs_dof_transformations:
             orientations = self._mesh.topology.get_cell_permutation_info()[cells]
-            # One column at a time: for mixed elements, DOLFINx cannot take several.
-            columns = dofs.swapaxes(1, 2).copy()
-            space.element.Tt_apply(columns.reshape(-1), orientations.repeat(dofs.shape[2]), 1)
-            dofs = columns.swapaxes(1, 2)
+            dofs = _oriented(space, dofs, orientations)
         return dofs
 
     def _cellwise(self, node: Any, side: Side) -> Array:
@@ -116,6 +113,20 @@ _FACET_TABLES: dict[type, Any] = {
     uc.ReferenceFacetVolume: basix.cell.facet_reference_volumes,
     uc.FacetOrientation: basix.cell.facet_orientations,
 }
+
+
+def _oriented(space: Any, dofs: Array, orientations: Array) -> Array:
+    """Global DOFs as those of each cell's reference basis. DOLFINx does this for unmixed spaces."""
+    element = space.ufl_element()
+    if element.is_mixed:
+        parts = np.split(dofs, np.cumsum([part.dim for part in element.sub_elements])[:-1], axis=1)
+        return np.concatenate(
+            [_oriented(space.sub(i), part, orientations) for i, part in enumerate(parts)], axis=1
+        )
+    dofs = dofs.copy()
+    if space.element.needs_dof_transformations:
+        space.element.Tt_apply(dofs.reshape(-1), orientations, element.block_size * dofs.shape[2])
+    return dofs
 
 
 def _combine(element: Any, dofs: Array, side: Side, derivatives: int) -> Array:

@@ -110,7 +110,7 @@ class _Conditions:
 
 
 def polish(descent: Descent, start: Point, options: dict[str, Any] | None) -> Point:
-    """Newton's method from a descent's end. Its result counts only if it is feasible and no higher."""
+    """Newton's method from a descent's end. The result counts only if feasible and no higher."""
     conditions = _Conditions(descent, start)
     if not conditions.size:
         return start

@@ -124,6 +124,6 @@ class Statement:
         ):
             raise SOSError(
                 f"DOLFINx assembles {assembled:.12g} where the expanded polynomial gives "
-                f"{expanded:.12g}, so no certificate can be trusted. Look for NaN data or terms that "
-                "cancel to rounding level; otherwise please report this form as a bug."
+                f"{expanded:.12g}, so no certificate can be trusted. Look for NaN data or terms "
+                "that cancel to rounding level; otherwise please report this form as a bug."
             )

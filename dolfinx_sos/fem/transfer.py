@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem.dofs import subspace
+from dolfinx_sos.fem.dofs import collapsed_part
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.parallel import Team
 
@@ -35,7 +35,7 @@ def _interpolated(source: Any, space: Any, team: Team) -> Any:
     target, origin, mesh = fem.Function(space), source.function_space.mesh, space.mesh
     if space.ufl_element().is_mixed:
         for number in range(space.ufl_element().num_sub_elements):
-            collapsed, positions = subspace(space, number)
+            collapsed, positions = collapsed_part(space, number)
             part = _interpolated(source.sub(number).collapse(), collapsed, team)
             target.x.array[positions] = part.x.array
     elif origin is mesh:
@@ -56,7 +56,7 @@ def _interpolated(source: Any, space: Any, team: Team) -> Any:
         ]
         if (
             origin.geometry.dim != mesh.geometry.dim
-            or np.abs(np.subtract(*corners)).max() > size / 2
+            or np.abs(np.diff(corners, axis=0)).max() > size / 2
         ):
             raise SOSError("start lives on another domain. Use a mesh of the same domain.")
         # Where the boundary is curved, a finer mesh reaches a little beyond a coarser one.

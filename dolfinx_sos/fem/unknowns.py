@@ -11,7 +11,8 @@ from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_sos.errors import InfeasibleError, SOSError
-from dolfinx_sos.fem.c1 import C1Condition, c1_space_of
+from dolfinx_sos.fem.c1.conditions import C1Condition, conditioned
+from dolfinx_sos.fem.c1.subspace import C1Function, subspace_of
 from dolfinx_sos.fem.dofs import cell_dofs, gather_dofs, global_dofs
 from dolfinx_sos.fem.nodal import Nodal, plain_nodal
 from dolfinx_sos.fem.periodic import periodic_pairs
@@ -44,7 +45,9 @@ class Unknowns:
         """Apply boundary conditions, and periodicity along some axes. Collective."""
         owned = _sort_conditions(functions, bcs)
         nodal = tuple(
-            c1.nodal(own) if (c1 := c1_space_of(u)) else plain_nodal(u.function_space, own, team)
+            conditioned(c1, own)
+            if (c1 := subspace_of(u))
+            else plain_nodal(u.function_space, own, team)
             for u, own in zip(functions, owned, strict=True)
         )
         given = np.concatenate([part.given for part in nodal])
@@ -147,9 +150,7 @@ class Unknowns:
         """Fresh Functions with these free variables. Collective."""
         self.team.gather()
         functions = [
-            c1.function(name=u.name)
-            if (c1 := c1_space_of(u))
-            else fem.Function(u.function_space, name=u.name)
+            (C1Function if subspace_of(u) else fem.Function)(u.function_space, name=u.name)
             for u in self.functions
         ]
         self.write(xi, functions)
@@ -189,13 +190,13 @@ def _sort_conditions(functions: Sequence[Any], bcs: Sequence[Any]) -> list[list[
     owned: list[list[Any]] = [[] for _ in functions]
     for bc in bcs:
         if isinstance(bc, C1Condition):
-            owners = [i for i, u in enumerate(functions) if c1_space_of(u) is bc.space]
+            owners = [i for i, u in enumerate(functions) if subspace_of(u) is bc.subspace]
         elif isinstance(bc, fem.DirichletBC):
             space = getattr(bc.function_space, "_cpp_object", bc.function_space)
             owners = [
                 i for i, u in enumerate(functions) if u.function_space._cpp_object.contains(space)
             ]
-            if any(c1_space_of(functions[i]) for i in owners):
+            if any(subspace_of(functions[i]) for i in owners):
                 raise SOSError("On a C¹ space, use space.clamp() or space.pin(), not dirichletbc.")
             _require_finite(bc, [functions[i] for i in owners])
         else:

@@ -63,7 +63,8 @@ def sweep_order(cliques: Cliques) -> Array:
 
 def _flat_degree(part: CliqueMoments) -> tuple[Array, Array]:
     """The highest degree with the rank of the one below it, or 0 for none, and that rank."""
-    degree, rank, below = np.zeros(len(part.numbers), int), np.ones(len(part.numbers), int), 1
+    degree = np.zeros(len(part.numbers), int)
+    rank, below = degree + 1, degree + 1
     for d in range(1, part.degree + 1):
         here = np.sum(np.linalg.eigvalsh(part.matrices(d)) > _RANK_TOLERANCE, axis=1)
         degree[here == below], rank[here == below] = d, here[here == below]

@@ -63,9 +63,9 @@ class Attempt:
             plan.require_room(settings.max_memory)
             cliques = plan.lifted(candidates).cliques
             team = monitor.team if settings.solver == "native" else Team()
-            orders = plan.orders.clip(
-                max=plan.problem.lowest_order if plan.problem.feasible.is_cone else None
-            )
+            orders = plan.orders
+            if plan.problem.feasible.is_cone:
+                orders = np.minimum(orders, plan.problem.lowest_order)
             self._numbering = Numbering(cliques, orders, team)
             relaxation = self._relaxation(DOUBLE)
         with monitor.stage("ordering"):

@@ -119,7 +119,7 @@ def _rounding(relaxation: MomentRelaxation, grams: list[Array], unit: float) -> 
         n, absolute = len(family.hankel), np.abs(rounded(blocks))
         chain = n + sum(f.index.shape[0] * f.index.shape[2] for f in group.families) + 4
         terms = _adjoint(group, family, absolute, count, np.abs(family.weights))
-        # A block that passes Cholesky's test is semidefinite once its diagonal grows by n(n + 1) units.
+        # Passing Cholesky's test, a block is semidefinite if its diagonal grows by n(n + 1) units.
         error += unit * (summands + chain + n * (n + 1)) * terms
         if sizes.any():
             error += DATA_ERROR * _adjoint(group, family, absolute, count, sizes)

@@ -47,8 +47,8 @@ def advice(last: Attempt, reason: str, slowdown: float) -> str:
         return "Without bounds on both sides a higher order cannot help. Try giving some."
     if last.status != "solved":
         return (
-            "The solver ran out of accuracy short of the relaxation's optimum. Try bounds, a larger "
-            'tol, or the native solver with solver_options={"precision": "extended"}.'
+            "The solver ran out of accuracy short of the relaxation's optimum. Try bounds, a "
+            'larger tol, or the native solver with solver_options={"precision": "extended"}.'
         )
     raised = _next_order(plan)
     growth = raised.least_cost.memory / plan.least_cost.memory

@@ -9,7 +9,7 @@ from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.monomials import Monomials, monomials
 from dolfinx_sos.pop.rows import distinct_rows, equal_rows
-from dolfinx_sos.sdp.dissection import leaves_of, partition
+from dolfinx_sos.sdp.partition import leaves_of, partition
 from dolfinx_sos.sdp.sharing import Sharing
 
 Array = np.ndarray

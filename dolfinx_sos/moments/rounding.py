@@ -24,7 +24,8 @@ def round_moments(cliques: Cliques, parts: list[CliqueMoments], samples: int) ->
     """Shape (samples, variables). The first point always takes the likeliest value."""
     width = cliques.members.shape[1]
     layout = np.zeros((len(cliques), 3), int)
-    matrices, exponents = [], []
+    matrices: list[Array] = []
+    exponents: list[Array] = []
     for part in parts:
         small = [d for d in range(2, part.degree + 1) if count(part.size, d) <= _LARGEST_SIDE]
         basis = monomials(part.size, max(small, default=1))
@@ -48,7 +49,7 @@ def _sweep(
     exponents: Array,
     luck: Array,
 ) -> Array:
-    """`layout` gives each clique's side, its first row of `exponents` and its start in `matrices`."""
+    """`layout` has each clique's side, and where it starts in `exponents` and `matrices`."""
     points, known = np.zeros(luck.shape), np.zeros(luck.shape[1], np.bool_)
     top = exponents.max()
     for k in order:

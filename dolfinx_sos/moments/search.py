@@ -45,7 +45,7 @@ class Outcome:
 
 
 def search(plan: Plan, given: Array, settings: Settings, monitor: Monitor) -> Outcome:
-    """Minimize globally, starting with a plan, and with `given` as one more candidate. Collective."""
+    """Minimize globally, from a first plan, with `given` as one more candidate. Collective."""
     plan.require_room(settings.max_memory)
     return _Search(plan, settings, monitor).run(given)
 

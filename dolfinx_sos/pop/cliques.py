@@ -154,7 +154,7 @@ def _filled_pattern(starts: Array, neighbours: Array) -> tuple[Array, Array, Arr
     """The elimination tree of a graph, and the columns and rows of its Cholesky factor."""
     size = len(starts) - 1
     parent, seen = np.full(size, -1), np.full(size, -1)
-    columns, rows = [np.int64(i) for i in range(size)], [np.int64(i) for i in range(size)]
+    columns, rows = list(range(size)), list(range(size))
     for i in range(size):
         seen[i] = i
         for j in neighbours[starts[i] : starts[i + 1]]:

@@ -95,7 +95,7 @@ class Constraints:
 
 
 class AugmentedLagrangian:
-    """f(x) + (penalty / 2) |excess(c(x) + multipliers / penalty)|², after Powell and Rockafellar."""
+    """f(x) + (penalty / 2) |excess(c(x) + multipliers / penalty)|², Rockafellar's form."""
 
     def __init__(self, objective: Objective, constraints: Constraints, penalty: Array) -> None:
         self._objective, self._constraints = objective, constraints

@@ -8,7 +8,7 @@ Array = np.ndarray
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """The first occurrence of each distinct row, in sorted order, and which of those each row is."""
+    """Where each distinct row first occurs, in sorted order, and which of those each row is."""
     if not rows.size:
         return np.zeros(min(1, len(rows)), int), np.zeros(len(rows), int)
     order = np.lexsort(rows.T[::-1])

@@ -100,7 +100,7 @@ def eliminate(panel: Array, update: Array, p: int, u: int) -> bool:
 
 @kernel
 def solve_lower(panel: Array, start: int, x: Array, p: int, u: int) -> None:
-    """Forward substitution on a front's padded right-hand side. The panel begins at pack `start`."""
+    """Forward substitution on a padded right-hand side. The panel begins at pack `start`."""
     known, packs = scalars(x, 0, 0), lanes(x, 0, 0)
     for strip in range(strips(p) + strips(u)):
         first, left = start + panel_start(strip, p), min(p, LANES * strip)

@@ -4,20 +4,15 @@ The cliques are halved again and again. A moment is eliminated at the lowest nod
 whose cliques are the only ones to read it. At the leaves this is static condensation.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
-import scipy.sparse as sp
 
 from dolfinx_sos.compiling import kernel
 from dolfinx_sos.sdp.dense import padded, strips, triangle_start
 from dolfinx_sos.sdp.program import BlockProgram
 
 Array = np.ndarray
-_LEAF_MOMENTS = 120
-_HUB = 200
 
 
 class Fronts(NamedTuple):
@@ -64,48 +59,12 @@ class Elements(NamedTuple):
     offset: Array
 
 
-def partition(variables: Sequence[Array], parts: int) -> Array:
-    """A part for each clique, by recursive bisection: near numbers are near in the mesh."""
-    sizes = np.concatenate([np.full(len(rows), rows.shape[1]) for rows in variables])
-    if parts == 1 or len(sizes) < 2 * parts:
-        return np.arange(len(sizes)) * parts // len(sizes)
-    members = np.concatenate([rows.ravel() for rows in variables])
-    # A variable in very many cliques lies on every separator, and would make the graph dense.
-    weights = (np.bincount(members)[members] <= _HUB).astype(np.int64)
-    incidence = sp.csr_array((weights, members, np.append(0, np.cumsum(sizes))))
-    incidence.eliminate_zeros()
-    graph = incidence @ incidence.T
-    graph = graph - sp.diags_array(graph.diagonal(), dtype=np.int64)
-    graph.eliminate_zeros()
-    if not graph.nnz:
-        return np.arange(len(sizes)) * parts // len(sizes)
-    kind = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(kind), graph.indices.astype(kind))
-    cut = pymetis.part_graph(
-        parts, adjacency, eweights=(graph.data**3).astype(kind), recursive=True
-    )
-    return np.asarray(cut.vertex_part, np.int64)
-
-
 def postorder(root: int, leaves: int) -> Array:
     """The nodes under `root`, children before parents, in a tree with so many leaves."""
     height = leaves.bit_length() - root.bit_length()
     nodes = np.concatenate([np.arange(root << d, (root + 1) << d) for d in range(height + 1)])
     above = np.repeat(np.arange(height, -1, -1), 2 ** np.arange(height + 1))
     return nodes[np.lexsort((above, (nodes + 1) << above))]
-
-
-def leaves_of(variables: Sequence[Array], moments: float) -> Array:
-    """The leaf of each clique, counted from 0, if a clique has about so many moments."""
-    count = sum(map(len, variables))
-    per_leaf = min(8.0, max(0.7, _LEAF_MOMENTS / moments))
-    leaves = 2 ** max(0, round(np.log2(count / per_leaf)))
-    # METIS cannot be trusted with parts of one or two, so the last halvings go by number.
-    parts = min(leaves, 2 ** max(0, int(np.log2(count / 2.5))))
-    part = partition(variables, parts)
-    sizes, place = np.bincount(part), np.argsort(np.argsort(part, kind="stable"))
-    within = place - (np.cumsum(sizes) - sizes)[part]
-    return (part * sizes[part] + within) * (leaves // parts) // sizes[part]
 
 
 class Dissection:

@@ -87,7 +87,7 @@ def _add_update(panel: Array, update: Array, p: int, child: Array, places: Array
         source = scalars(child, LANES * triangle_start(a // LANES) + a % LANES, LANES)
         strip, lane = places[a] // LANES, places[a] % LANES
         target = scalars(panel, LANES * panel_start(strip, p) + lane, LANES)
-        for b in range(np.uint64(min(split, a + 1))):
+        for b in range(np.uint64(np.minimum(split, a + 1))):
             target[places[b], 0] += source[b, 0]
         target = scalars(
             update, LANES * (triangle_start(strip - strips(p)) - padded(p)) + lane, LANES

@@ -16,9 +16,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+intrinsic: Any = extending.intrinsic  # Callers leave out the first argument.
 
 LANES = 8
 DOUBLE = np.dtype(np.float64)
@@ -167,9 +169,11 @@ for _name, _rule in {"add": _add, "sub": _subtract, "mul": _multiply, "truediv":
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     view, index_type = signature.args[:2]
     data, stride = (builder.extract_value(args[0], i) for i in range(2))
-    if isinstance(index_type, types.BaseTuple):
+    if isinstance(index_type, types.Tuple | types.UniTuple):
         row, column = (
-            context.cast(builder, builder.extract_value(args[1], i), index_type[i], types.intp)
+            context.cast(
+                builder, builder.extract_value(args[1], i), index_type.types[i], types.intp
+            )
             for i in range(2)
         )
         index = builder.add(builder.mul(row, stride), column)

@@ -45,7 +45,7 @@ def require_solver(name: str, options: dict[str, Any]) -> None:
         except mosek.Error as error:
             raise SOSError(
                 "MOSEK found no valid licence. Get one at https://www.mosek.com/license/ (free for "
-                "academic use) and save it as ~/mosek/mosek.lic or name it in MOSEKLM_LICENSE_FILE. "
+                "academic use) and save it as ~/mosek/mosek.lic or set MOSEKLM_LICENSE_FILE. "
                 'Or use solver="native", the default, which needs none.'
             ) from error
 
@@ -95,7 +95,7 @@ class PicosModel:
         return _picos().expressions.AffineExpression(name, (side, side), coefficients)
 
     def configure(self, solver: str, options: dict[str, Any]) -> None:
-        """Choose the solver. MOSEK gets the Gram form, which is far smaller in its standard form."""
+        """Choose the solver. MOSEK gets the Gram form, which is far smaller for it."""
         defaults = {"solver": solver, "dualize": solver == "mosek", "primals": None, "duals": None}
         if solver == "cvxopt":  # It has no time limit, and PICOS would warn about one.
             options = {key: value for key, value in options.items() if key != "timelimit"}

@@ -10,7 +10,7 @@ from dolfinx_sos.sdp.program import BlockProgram
 def write_sdpa(program: BlockProgram, path: Path, offset: float, unit: float) -> None:
     """Write min c·x subject to Σ xᵢFᵢ - F₀ ⪰ 0, whose value is that of `offset + unit * c·y`.
 
-    The format has no constant term. So a last variable, pushed against 1 by a last block, carries it.
+    The format has no constant term, so a last variable carries it, held at 1 by a last block.
     """
     free = np.flatnonzero(program.free)
     offset += unit * program.objective[0]

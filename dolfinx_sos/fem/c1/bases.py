@@ -1,4 +1,4 @@
-"""The C¹ cubics on one cell, in Bernstein form, as functions of values and gradients at vertices."""
+"""The C¹ cubics on one cell, in Bernstein form, from values and gradients at vertices."""
 
 from math import factorial, prod
 

@@ -1,4 +1,4 @@
-"""A simplex mesh by its vertices, in a numbering that all ranks share, and its barycentric split."""
+"""A simplex mesh in a vertex numbering that all ranks share, and its barycentric split."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -64,5 +64,5 @@ class Simplices:
         if comm.rank:
             cells, points = cells[:0], points[:0]
         domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
         return dmesh.create_mesh(comm, cells.astype(np.int64), domain, points, partitioner)

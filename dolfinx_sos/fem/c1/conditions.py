@@ -1,0 +1,73 @@
+"""Boundary conditions on a C¹ space, as values for some of its nodal values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_sos.fem.c1.subspace import Subspace
+from dolfinx_sos.fem.nodal import Nodal
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class C1Condition:
+    """A boundary condition on a C¹ space.
+
+    Attributes:
+        facets: Shape (facets, dim), their vertices.
+        data: Shape (all vertices, 1 + dim), a value and a gradient.
+        clamped: Whether the whole gradient is prescribed, or only its part along the facets.
+    """
+
+    subspace: Subspace
+    facets: Array
+    data: Array
+    clamped: bool
+
+
+def conditioned(subspace: Subspace, conditions: list[C1Condition]) -> Nodal:
+    """The nodal values under some conditions. Where they overlap, the last one holds.
+
+    At a vertex pinned along a slanted line, the derivatives are along and across that line.
+    """
+    count, dim = subspace.whole.points.shape
+    given = np.full((count, 1 + dim), np.nan)
+    spans, slopes = np.zeros((count, dim, dim)), np.zeros((count, dim))
+    for condition in conditions:
+        facets, columns = condition.facets, slice(None if condition.clamped else 1)
+        given[facets, columns] = condition.data[facets, columns]
+        if dim == 2 and not condition.clamped:
+            tangent = np.diff(subspace.whole.points[facets], axis=1)
+            tangent /= np.linalg.norm(tangent, axis=2, keepdims=True)
+            along = np.sum(tangent * condition.data[facets, 1:], axis=2, keepdims=True)
+            np.add.at(spans, facets, tangent[..., None] * tangent[..., None, :])
+            np.add.at(slopes, facets, along * tangent)
+    turns = np.tile(np.eye(1 + dim), (count, 1, 1))
+    if dim == 2:
+        _pin_gradients(given[:, 1:], turns[:, 1:, 1:], spans, slopes)
+    turn = sp.csr_array(sp.bsr_array((turns, np.arange(count), np.arange(count + 1))))
+    turn.eliminate_zeros()
+    kinds = np.tile(np.arange(1 + dim) > 0, count).astype(int)
+    return Nodal(
+        subspace.basis @ turn, sp.csr_array(turn.T @ subspace.reader), kinds, given.ravel()
+    )
+
+
+def _pin_gradients(given: Array, turns: Array, spans: Array, slopes: Array) -> None:
+    """Fix the gradient where pinned facets meet at an angle, and its tangential part elsewhere.
+
+    Over the unit tangents t at a vertex, `spans` sums t tᵀ and `slopes` sums t times the slope.
+    """
+    sizes, axes = np.linalg.eigh(spans)
+    pinned = (sizes[:, 1] > 0) & np.isnan(given[:, 0])
+    corner = pinned & (sizes[:, 0] > 1e-14)
+    given[corner] = np.linalg.solve(spans[corner], slopes[corner, :, None])[..., 0]
+    straight = np.flatnonzero(pinned & ~corner)
+    tangent, rows = axes[straight, :, 1], np.arange(len(straight))
+    nearest = np.argmax(np.abs(tangent), axis=1)
+    tangent *= np.sign(tangent[rows, nearest])[:, None]
+    turns[straight, :, nearest] = tangent
+    turns[straight, :, 1 - nearest] = tangent[:, ::-1] * [-1, 1] * (1 - 2 * nearest)[:, None]
+    given[straight, nearest] = np.sum(tangent * slopes[straight], axis=1) / sizes[straight, 1]

@@ -1,0 +1,148 @@
+"""The C¹ spaces as users see them."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.c1.conditions import C1Condition
+from dolfinx_sos.fem.c1.subspace import C1Function, Subspace
+from dolfinx_sos.fem.c1.vertices import entity_vertices
+
+Array = np.ndarray
+
+
+def hermite_space(mesh: Any) -> "C1Space":
+    """The C¹ piecewise cubics on an interval mesh. Collective."""
+    _require(mesh, "interval", "hermite_space", "For triangles, use hct_space.")
+    return C1Space(mesh)
+
+
+def hct_space(mesh: Any) -> "C1Space":
+    """The reduced Hsieh-Clough-Tocher space on a triangle mesh. Collective.
+
+    Its functions are C¹, and cubic on each cell of `space.mesh`, which is `mesh` split at its
+    barycentres. Write measures, coordinates and data on `space.mesh`.
+    """
+    _require(mesh, "triangle", "hct_space", "For intervals, use hermite_space.")
+    return C1Space(mesh)
+
+
+def _require(mesh: Any, cell: str, name: str, hint: str) -> None:
+    if not isinstance(mesh, dmesh.Mesh) or mesh.topology.cell_name() != cell:
+        raise SOSError(f"{name} needs a DOLFINx mesh of {cell}s. {hint}")
+    geometry = mesh.geometry
+    if geometry.cmaps[0].degree != 1 or geometry.dim != mesh.topology.dim:
+        raise SOSError(f"{name} needs straight cells in a flat domain. Use a mesh of degree 1.")
+    if geometry.x.dtype != np.float64:
+        raise SOSError(f"{name} needs a float64 mesh, not {geometry.x.dtype}.")
+
+
+class C1Space:
+    """A space of C¹ functions, from `hermite_space` or `hct_space`. Methods are collective.
+
+    Attributes:
+        mesh: The mesh that its Functions live on.
+        function_space: The Lagrange P3 space on that mesh which contains it.
+    """
+
+    def __init__(self, mesh: Any) -> None:
+        self._subspace = subspace = Subspace(mesh)
+        self._given, self._whole, self._dim, self._team = (
+            mesh,
+            subspace.whole,
+            subspace.dim,
+            subspace.team,
+        )
+        self.mesh, self.function_space = subspace.mesh, subspace.function_space
+
+    def function(self, value: Any = None, *, name: str | None = None) -> fem.Function:
+        """A Function in the space: zero, or the interpolant of `value` (as for `clamp`)."""
+        function = C1Function(self.function_space, name=name)
+        if value is not None:
+            function.interpolate(value)
+        return function
+
+    def clamp(self, facets: Any = None, value: Any = 0.0, *, gradient: Any = None) -> C1Condition:
+        """Prescribe the value and the gradient.
+
+        Args:
+            facets: Facets of the mesh that the space was made from, or a function of coordinates
+                that marks boundary facets. By default the whole boundary.
+            value: A number, a function of coordinates, a Function or a UFL expression.
+            gradient: Numbers or a function of coordinates. By default the gradient of `value`.
+        """
+        data = self._subspace.sample(value)
+        if callable(gradient):
+            data[:, 1:] = np.reshape(gradient(_padded(self._whole.points)), (-1, len(data)))[
+                : self._dim
+            ].T
+        elif gradient is not None:
+            data[:, 1:] = gradient
+        return self._condition(facets, data, clamped=True)
+
+    def pin(self, facets: Any = None, value: Any = 0.0) -> C1Condition:
+        """Prescribe the value along facets, and leave the normal derivative free. See `clamp`."""
+        return self._condition(facets, self._subspace.sample(value), clamped=False)
+
+    def transfer_tags(self, tags: dmesh.MeshTags) -> dmesh.MeshTags:
+        """Cell or facet tags of the mesh that the space was made from, as tags of `self.mesh`."""
+        if self.mesh is self._given:
+            return tags
+        if (
+            tags.dim not in (1, 2)
+            or getattr(tags.topology, "_cpp_object", tags.topology)
+            is not self._given.topology._cpp_object
+        ):
+            raise SOSError("transfer_tags takes cell or facet tags of the mesh given to hct_space.")
+        self.mesh.topology.create_entities(tags.dim)
+        if tags.dim == 2:
+            keys = self._given.topology.index_map(2).local_to_global(tags.indices)
+            wanted = self.mesh.topology.original_cell_index // 3
+        else:
+            edges = self.mesh.topology.index_map(1)
+            digits = [len(self._whole.points) + len(self._whole.cells), 1]
+            keys = self._vertices(tags.indices) @ digits
+            wanted = (
+                entity_vertices(self.mesh, 1, np.arange(edges.size_local + edges.num_ghosts))
+                @ digits
+            )
+        keys, first = np.unique(self._team.join(keys), return_index=True)
+        values = self._team.join(tags.values)[first]
+        found = np.flatnonzero(np.isin(wanted, keys)).astype(np.int32)
+        return dmesh.meshtags(
+            self.mesh, tags.dim, found, values[np.searchsorted(keys, wanted[found])]
+        )
+
+    def _vertices(self, facets: Array) -> Array:
+        return np.searchsorted(
+            self._whole.names, entity_vertices(self._given, self._dim - 1, facets)
+        )
+
+    def _condition(self, facets: Any, data: Array, *, clamped: bool) -> C1Condition:
+        topology = self._given.topology
+        topology.create_connectivity(self._dim - 1, self._dim)
+        if facets is None:
+            facets = dmesh.exterior_facet_indices(topology)
+        elif callable(facets):
+            facets = dmesh.locate_entities_boundary(self._given, self._dim - 1, facets)
+        facets, known = np.atleast_1d(facets), topology.index_map(self._dim - 1)
+        valid = np.isin(facets, np.arange(known.size_local + known.num_ghosts)).all()
+        if self._team.max(bool(facets.size) and not (valid and facets.dtype.kind in "iu")):
+            raise SOSError(
+                "facets must be facet numbers of the mesh that the space was made from, or a "
+                "function of coordinates. Pass boundary data as value=."
+            )
+        vertices = self._team.join(self._vertices(facets))
+        if not np.isfinite(data[vertices]).all():
+            raise SOSError(
+                "The boundary data have NaN or infinite values. Check value and gradient."
+            )
+        return C1Condition(self._subspace, vertices, data, clamped)
+
+
+def _padded(points: Array) -> Array:
+    """Points in the shape (3, count) that DOLFINx hands to callables."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).T
