@@ -91,10 +91,11 @@ def _described(bounds: Any) -> str:
         return f"cliques of 2-norm <= {bounds.radius:.6g}"
     if isinstance(bounds, Real):
         return "the whole space" if float(bounds) >= 1e20 else f"the box |DOF| <= {bounds:.6g}"
-    return f"the box {_shown(bounds[0])} <= DOF <= {_shown(bounds[1])}"
+    return f"the box {_shown(bounds[0], -math.inf)} <= DOF <= {_shown(bounds[1], math.inf)}"
 
 
-def _shown(side: Any) -> str:
+def _shown(side: Any, absent: float) -> str:
+    side = absent if side is None else side
     if isinstance(side, tuple | list):
-        return f"({', '.join(map(_shown, side))})"
+        return f"({', '.join(_shown(part, absent) for part in side)})"
     return f"{side:.6g}" if isinstance(side, Real) else str(side)

@@ -11,6 +11,7 @@ from dolfinx_sos.fem.bounds import as_bounds
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.moments.candidates import MOST_MINIMIZERS
 from dolfinx_sos.moments.certificate import DATA_ERROR
+from dolfinx_sos.moments.escalation import CANCELLATION
 from dolfinx_sos.moments.search import Outcome
 from dolfinx_sos.moments.settings import Settings
 from dolfinx_sos.monitor import Monitor
@@ -60,7 +61,7 @@ def conclude(
     )
     bound = _anchored_bound(statement, outcome)
     energy = statement.value(best.x)
-    scale = max(abs(energy), candidates.natural_scale)
+    scale = max(abs(energy), candidates.natural_scale.at(energy))
     gap = max(0.0, energy - bound) / scale if scale else (0.0 if bound >= energy else math.inf)
     certified = gap <= settings.tol and best.feasible
     status = "certified" if certified else outcome.status.replace("solved", "gap")
@@ -104,10 +105,14 @@ def _notes(
     if len(points) == MOST_MINIMIZERS:
         notes.append("The list of minimizers is capped, so there may be more.")
     if not certified:
-        met = outcome.status == "solved" and not outcome.advice
-        notes.append(
-            "The bound is tight, but this point is not within tol of it. Refine it, or raise tol."
-            if met
-            else outcome.advice
-        )
+        notes.append(outcome.advice or _why_not_certified(outcome, points[0]))
     return tuple(filter(None, notes))
+
+
+def _why_not_certified(outcome: Outcome, point: Point) -> str:
+    """The reason, when the search itself saw no gap."""
+    if outcome.status != "solved":
+        return ""
+    if point.feasible and point.value - outcome.bound <= 100 * outcome.candidates.rounding:
+        return CANCELLATION
+    return "The bound is tight, but this point is not within tol of it. Refine it, or raise tol."

@@ -186,6 +186,46 @@ def test_minima_of_energy_zero(shape):
     assert len(result.minimizers) == (2 if shape == "offset" else 1)
 
 
+def test_energy_that_a_constant_leaves_unchanged():
+    """Far along the flat direction, rounding makes any local minimum look like the lowest."""
+    cells = 8
+    u = p1(mesh.create_unit_interval(SELF, cells))
+    load = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0)))
+    load.interpolate(lambda x: 0.1 * np.cos(9 * x[0]))
+    result = global_minimize(((1 - u.dx(0) ** 2) ** 2 + load * u.dx(0)) * dx, u)
+    slopes = [np.roots([4, 0, -4, c]).real for c in load.x.array]
+    least = [min((1 - s**2) ** 2 + c * s) for s, c in zip(slopes, load.x.array, strict=True)]
+    assert result.certified and result.energy == pytest.approx(np.mean(least), rel=1e-9)
+    assert result.lower_bound == pytest.approx(result.energy, rel=1e-6)
+
+
+def test_pure_neumann_problem_is_not_called_unbounded():
+    u = p1(mesh.create_unit_square(SELF, 6, 6))
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    result = global_minimize((inner(grad(u), grad(u)) + (x[0] - 0.5) * u) * dx)
+    assert result.certified and result.energy == pytest.approx(-1 / 480, rel=0.03)
+
+
+@pytest.mark.parametrize("large", ["penalty", "offset field", "offset well", "offset box"])
+def test_large_terms_do_not_widen_the_tolerance(large):
+    w = p1(mesh.create_unit_interval(SELF, 8), (2,))
+    u, v = w[0] - 1000 * (large in ("offset well", "offset box")), w[1]
+    second = {"penalty": 1e8 * (v - u**2) ** 2, "offset field": (v - 3000) ** 2}.get(large, v**2)
+    bounds = ((998, -1), (1002, 1)) if large == "offset box" else None
+    energy = (0.01 * u.dx(0) ** 2 + (u**2 - 1) ** 2 + 0.1 * u + second) * dx
+    result = global_minimize(energy, bounds=bounds)
+    assert result.lower_bound <= -0.1006173766 and result.energy < -0.1006
+    assert result.gap == pytest.approx(1 - result.energy / result.lower_bound, rel=0.9)
+    assert result.certified or "level of rounding" in str(result)
+
+
+def test_two_equal_wells_of_different_size():
+    u = p1(mesh.create_unit_interval(SELF, 8))
+    result = global_minimize((u.dx(0) ** 2 + (u - 1) ** 2 * (u - 60) ** 2) * dx)
+    assert result.certified and result.bounds > 60
+    assert sorted(v.x.array[0] for v in result.minimizers) == pytest.approx([1, 60])
+
+
 def test_untouched_and_fixed_dofs():
     u = p1(mesh.create_unit_square(SELF, 3, 3))
     u.x.array[:] = 7.0

@@ -6,8 +6,9 @@ import numpy as np
 
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pop.descent import Descent, Point
+from dolfinx_sos.pop.natural_scale import ROUNDING, NaturalScale, natural_scale
 from dolfinx_sos.pop.problem import Problem
-from dolfinx_sos.pop.scales import coefficient_scale, energy_scale, largest_by_kind
+from dolfinx_sos.pop.scales import coefficient_scale, largest_by_kind
 
 Array = np.ndarray
 
@@ -30,7 +31,7 @@ class Candidates:
         self.points: list[Point] = []
         self.runaway = False
         self._random = np.random.default_rng(0)
-        self._natural: tuple[Point | None, float] = (None, 0.0)
+        self._natural: tuple[Point | None, NaturalScale, float] | None = None
 
     @property
     def best(self) -> Point | None:
@@ -46,31 +47,42 @@ class Candidates:
     def extent(self) -> Array:
         """For each variable, the largest size of its kind among the best points.
 
-        A worse point does not count if it is far larger, as on a plateau that runs to infinity.
+        A point far larger than the best does not count, as on a plateau that runs to infinity,
+        unless it is one of a few minimizers. Many suggest a flat direction.
         """
         points = [point.x for point in self.points[:8]] or [self._rough]
         sizes = np.array([largest_by_kind(x, self.problem.kinds) for x in points])
         sizes[sizes < 1e-6 * self._rough] = 0.0
         limit = 4 * np.where(sizes[0] > 0, sizes[0], self._rough)
-        tied = (np.arange(len(sizes)) < max(1, len(self.minimizers)))[:, None] & (
-            sizes < 25 * limit
-        )
-        sizes = sizes.max(axis=0, where=tied | (sizes < limit), initial=0.0)
+        counted = sizes < limit
+        if (few := len(self.minimizers)) <= 4:
+            counted[:few] = sizes[:few] < 25 * limit
+        sizes = sizes.max(axis=0, where=counted, initial=0.0)
         return np.where(sizes > 0, sizes, self._rough)
 
     @property
-    def natural_scale(self) -> float:
+    def natural_scale(self) -> NaturalScale:
         """The objective's natural scale at the best point."""
-        if self._natural[0] is not self.best or self.best is None:
-            self._natural = (
-                self.best,
-                energy_scale(self.problem.objective, self.centre, self._rough),
-            )
-        return self._natural[1]
+        return self._at_best()[0]
+
+    @property
+    def rounding(self) -> float:
+        """What the objective's value cannot resolve at the best point."""
+        return self._at_best()[1]
+
+    def _at_best(self) -> tuple[NaturalScale, float]:
+        if self._natural is None or self._natural[0] is not self.best:
+            scale = natural_scale(self.problem, self.descent, self.centre)
+            self._natural = (self.best, scale, self._rounding(self.centre))
+        return self._natural[1:]
+
+    def _rounding(self, x: Array) -> float:
+        return ROUNDING * self.problem.objective.magnitude(x)
 
     def tolerance(self, value: float) -> float:
         """The largest difference from a value of the objective that counts as none."""
-        return self._tol * max(abs(value), self.natural_scale)
+        least = 0.0 if self.best is None else self.best.value
+        return self._tol * max(abs(value), self.natural_scale.at(least, self.rounding))
 
     @property
     def minimizers(self) -> list[Point]:
@@ -78,7 +90,9 @@ class Candidates:
         if self.best is None:
             return []
         highest = self.best.value + self.tolerance(self.best.value)
-        return [self.best] + [p for p in self.points[1:] if p.converged and p.value <= highest]
+        highest += self.rounding
+        others = (p for p in self.points[1:] if p.converged and p.value <= highest)
+        return [self.best] + [p for p in others if p.value + self._rounding(p.x) <= highest]
 
     def explore(self, given: Array) -> None:
         """Descend from a given point, from zero and from two constants."""
@@ -130,9 +144,13 @@ class Candidates:
             self.points = self.distinct(self.points + ends)
 
     def distinct(self, points: list[Point]) -> list[Point]:
-        """The best of the points, without near copies. A converged point beats its copies."""
+        """The best of the points, without near copies. A converged point beats its copies.
+
+        Far along a flat direction, rounding alone can make a value low. So a point is ranked by
+        the most that its value may be.
+        """
         kept: list[Point] = []
-        for point in sorted(points, key=lambda point: point.value):
+        for point in sorted(points, key=lambda point: point.value + self._rounding(point.x)):
             radius = _DISTINCT * largest_by_kind(point.x, self.problem.kinds) + 1e-6 * self._rough
             twin = next(
                 (i for i, p in enumerate(kept) if np.all(np.abs(p.x - point.x) <= radius)), None
@@ -142,7 +160,6 @@ class Candidates:
             elif point.converged and (
                 not kept[twin].converged or any(point is p for p in self.points)
             ):
-                rounding = 1e-14 * self.problem.objective.magnitude(point.x)
-                if point.value <= kept[twin].value + rounding:
+                if point.value <= kept[twin].value + self._rounding(point.x):
                     kept[twin] = point
         return kept[:MOST_MINIMIZERS]

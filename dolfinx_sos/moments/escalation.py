@@ -9,6 +9,11 @@ from dolfinx_sos.errors import format_bytes
 from dolfinx_sos.moments.attempt import Attempt
 from dolfinx_sos.moments.plan import Plan
 
+CANCELLATION = (
+    "The gap is at the level of rounding: the polynomial's terms are far larger than their sum. "
+    "Remove any large offset from the unknown, soften any stiff penalty, or raise tol."
+)
+
 _EXTRA_ORDERS = 4
 _MOSTLY = 0.6
 _MOST_CLIQUES_TO_MERGE = 5000

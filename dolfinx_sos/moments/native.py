@@ -95,6 +95,8 @@ class NativeSolver:
                 return Solution("refuted", bound)
             if (status := self._stop(number, progress)) is not None:
                 break
+        if status == "time_limit":
+            bound = max(bound, self._bound(relaxation, solver, now.gram))
         return Solution(status or "stalled", bound)
 
     def proves_empty(self, relaxation: MomentRelaxation) -> bool:

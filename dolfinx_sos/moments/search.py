@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_sos.errors import InfeasibleError, MemoryLimitError, SOSError
 from dolfinx_sos.moments.attempt import Attempt
 from dolfinx_sos.moments.candidates import Candidates
-from dolfinx_sos.moments.escalation import advice, stronger_plans
+from dolfinx_sos.moments.escalation import CANCELLATION, advice, stronger_plans
 from dolfinx_sos.moments.plan import Plan
 from dolfinx_sos.moments.settings import Settings
 from dolfinx_sos.monitor import Monitor
@@ -97,11 +97,14 @@ class _Search:
         return None if problem is self._first.problem else problem.feasible.upper
 
     def _outgrown(self, attempt: Attempt) -> bool:
-        """Whether a minimizer lies near the edge of an attempt's box, or beyond it."""
-        box = self._box(attempt)
-        return box is not None and any(
-            np.any(np.abs(p.x) > 0.9 * box) for p in self._candidates.minimizers
-        )
+        """Whether the best point lies beyond an attempt's box, or all as low near its edge.
+
+        Some may always lie there: a line of minimizers leaves every box.
+        """
+        if (box := self._box(attempt)) is None:
+            return False
+        reaches = [np.max(np.abs(point.x) / box) for point in self._candidates.minimizers]
+        return reaches[0] > 1 or min(reaches) > 0.9
 
     def _outcome(self) -> Outcome:
         """The best bound among those that still apply."""
@@ -129,6 +132,9 @@ class _Search:
             return None
         if self._monitor.expired():
             last.status = "time_limit"
+            return None
+        if last.gap <= candidates.rounding and not self._outgrown(last):
+            self._advice = CANCELLATION
             return None
         wants_box = settings.automatic_box and (not self._boxes or self._outgrown(last))
         reason = (

@@ -1,9 +1,8 @@
-"""Sizes of variables and of the objective, taken from the problem so that units do not matter."""
+"""Sizes of variables, taken from the problem so that units do not matter."""
 
 import numpy as np
 
 from dolfinx_sos.pop.lagrangian import Objective
-from dolfinx_sos.pop.polynomial import Polynomial
 from dolfinx_sos.pop.problem import Problem
 
 Array = np.ndarray
@@ -71,31 +70,3 @@ def _root_bound(sizes: Array) -> float:
         return 0.0
     top, rest = present[-1], present[:-1]
     return float(np.max((sizes[rest] / sizes[top]) ** (1 / (top - rest))))
-
-
-def energy_scale(objective: Polynomial, x: Array, scale: Array) -> float:
-    """The objective's natural scale near its minimizer x: about the height of a barrier.
-
-    Along the ray through x, the objective rises as a₂t² + a₃t³ + ⋯. This is a sixteenth of the rise
-    at the t ≤ 1 where a higher term first matches the lowest. Each aₖ is the median term's, times
-    the number of terms, so that stiff boundary layers do not inflate it. If x is zero, the ray
-    points along `scale`.
-    """
-    direction = x if np.any(np.abs(x) > 1e-6 * scale) else scale
-    rays = np.zeros((sum(map(len, objective.terms)), max(2, objective.degree) + 1))
-    if not len(rays):
-        return 0.0
-    first = 0
-    for term in objective.terms:
-        part = term.substituted(x, direction).by_degree(np.ones(len(x)))
-        rays[first : first + len(term), : part.shape[1]] = np.abs(part)
-        first += len(term)
-    sizes = len(rays) * np.median(rays, axis=0)
-    if not sizes[2:].any():
-        sizes = rays.sum(axis=0)
-    higher = np.flatnonzero(sizes[3:]) + 3
-    reach = np.min((sizes[2] / sizes[higher]) ** (1 / (higher - 2)), initial=1.0)
-    rise = sizes[2] * reach**2 / 16
-    # A degenerate minimum has no such scale, so all that is left is the size of rounding.
-    magnitude = objective.magnitude(direction) - abs(objective.constant)
-    return float(rise if rise > 1e-14 * magnitude else 1e-6 * magnitude)
