@@ -27,7 +27,7 @@ POINTS, WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 @dataclass
 class Random:
-    """An energy on P1 over unit cells, `factor * F(u / unit)`, on an interval or a ring."""
+    """An energy on P1 over unit cells, `factor * F(u / unit - offset)`, on an interval or a ring."""
 
     seed: int
 
@@ -51,6 +51,11 @@ class Random:
             self.c[:, degrees == self.degree] *= 0.1
             self.c[:, (degrees == self.degree) & (POWERS.min(axis=1) == 0)] = rng.uniform(0.2, 1, 2)
         self.c[:, 2] += 0.01
+        # Some are flat along the constants, some stiff, and some far from the origin.
+        trait = rng.choice(["plain", "flat", "stiff", "offset"], p=[0.7, 0.1, 0.1, 0.1])
+        self.c[:, POWERS[:, 0] > 0] *= trait != "flat"
+        self.c[:, 2] += (trait == "stiff") * 10 ** rng.uniform(2, 8)
+        self.offset = (trait == "offset") * 10 ** rng.uniform(0, 3)
         self.size = self.cells + (not self.ring)
 
     def __call__(self, v):
@@ -86,27 +91,25 @@ class Random:
         )
 
     def solve(self):
-        energy, u, data, unit, order = _form(self.cells)
-        data.x.array[:], unit.value, u.x.array[:] = (
-            self.factor * self.c[order].ravel(),
-            self.unit,
-            0.0,
-        )
-        bounds = None if self.bounds is None else tuple(self.unit * b for b in self.bounds)
+        energy, u, data, unit, offset, order = _form(self.cells)
+        data.x.array[:] = self.factor * self.c[order].ravel()
+        unit.value, offset.value, u.x.array[:] = self.unit, self.offset, 0.0
+        bounds = self.bounds and tuple(self.unit * (b + self.offset) for b in self.bounds)
         return global_minimize(energy, u, bounds=bounds, constraints=[Periodic(0)] * self.ring)
 
 
 @cache
 def _form(cells):
     domain = mesh.create_interval(MPI.COMM_SELF, cells, [0, cells])
-    u, unit = fem.Function(fem.functionspace(domain, ("P", 1))), fem.Constant(domain, 1.0)
+    u = fem.Function(fem.functionspace(domain, ("P", 1)))
+    unit, offset = fem.Constant(domain, 1.0), fem.Constant(domain, 0.0)
     data = fem.Function(fem.functionspace(domain, ("DG", 0, (len(POWERS),))))
     terms = (
-        data[i] * (u / unit) ** int(a) * (u.dx(0) / unit) ** int(b)
+        data[i] * (u / unit - offset) ** int(a) * (u.dx(0) / unit) ** int(b)
         for i, (a, b) in enumerate(POWERS)
     )
     order = data.function_space.tabulate_dof_coordinates()[:, 0].astype(int)
-    return sum(terms) * dx(degree=7), u, data, unit, order
+    return sum(terms) * dx(degree=7), u, data, unit, offset, order
 
 
 def judge(seed, starts=60):
@@ -118,11 +121,8 @@ def judge(seed, starts=60):
     if result.status == "unbounded":
         return "unbounded", "" if least < -1e4 else "called unbounded"
     on_box = problem.bounds is None and result.bounds < np.inf
-    inside = (
-        problem.least(-result.bounds / problem.unit, result.bounds / problem.unit, starts)
-        if on_box
-        else least
-    )
+    box = np.array([-1, 1]) * result.bounds / problem.unit - problem.offset if on_box else None
+    inside = problem.least(*box, starts) if on_box else least
     slack = 1e-12 * max(1.0, abs(inside))
     if result.lower_bound / problem.factor > inside + slack:
         return result.status, "bound above a feasible energy"

@@ -63,7 +63,7 @@ def conclude(
     energy = statement.value(best.x)
     scale = max(abs(energy), candidates.natural_scale.at(energy))
     gap = max(0.0, energy - bound) / scale if scale else (0.0 if bound >= energy else math.inf)
-    certified = gap <= settings.tol and best.feasible
+    certified = bool(gap <= settings.tol and best.feasible)
     status = "certified" if certified else outcome.status.replace("solved", "gap")
 
     def function(x: np.ndarray) -> Any:
@@ -72,8 +72,8 @@ def conclude(
     return replace(
         result,
         energy=energy,
-        lower_bound=bound,
-        gap=gap,
+        lower_bound=float(bound),
+        gap=float(gap),
         certified=certified,
         status=status,
         minimizers=[function(point.x) for point in points],

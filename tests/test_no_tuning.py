@@ -219,6 +219,16 @@ def test_large_terms_do_not_widen_the_tolerance(large):
     assert result.certified or "level of rounding" in str(result)
 
 
+@pytest.mark.parametrize("load", [1e-3, 1e-5])
+def test_a_local_minimizer_close_to_zero_does_not_set_the_scale(load):
+    u = point_unknown(1)[0]
+    coefficients = [1, 0, -2.1, 0, 1, load, 0]
+    x = np.roots(np.polyder(coefficients)).real
+    energy = sum(c * u ** (6 - k) for k, c in enumerate(coefficients) if c) * dx
+    result = global_minimize(energy, bounds=2)
+    assert result.certified and result.energy == pytest.approx(np.polyval(coefficients, x).min())
+
+
 def test_two_equal_wells_of_different_size():
     u = p1(mesh.create_unit_interval(SELF, 8))
     result = global_minimize((u.dx(0) ** 2 + (u - 1) ** 2 * (u - 60) ** 2) * dx)

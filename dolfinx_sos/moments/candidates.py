@@ -29,7 +29,7 @@ class Candidates:
         self._rough = coefficient_scale(problem)
         self.descent = Descent(problem.objective, problem.feasible, self._rough, monitor.late)
         self.points: list[Point] = []
-        self.runaway = False
+        self.runaway = self._from_afar = False
         self._random = np.random.default_rng(0)
         self._natural: tuple[Point | None, NaturalScale, float] | None = None
 
@@ -48,7 +48,8 @@ class Candidates:
         """For each variable, the largest size of its kind among the best points.
 
         A point far larger than the best does not count, as on a plateau that runs to infinity,
-        unless it is one of a few minimizers. Many suggest a flat direction.
+        unless it is one of a few minimizers. Many suggest a flat direction. A best point close to
+        zero says little of where others may be, so the onset of nonlinearity sets a floor.
         """
         points = [point.x for point in self.points[:8]] or [self._rough]
         sizes = np.array([largest_by_kind(x, self.problem.kinds) for x in points])
@@ -58,7 +59,8 @@ class Candidates:
         if (few := len(self.minimizers)) <= 4:
             counted[:few] = sizes[:few] < 25 * limit
         sizes = sizes.max(axis=0, where=counted, initial=0.0)
-        return np.where(sizes > 0, sizes, self._rough)
+        floor = self.natural_scale.quadratic_range / 4
+        return np.where(sizes > 0, np.maximum(sizes, floor), self._rough)
 
     @property
     def natural_scale(self) -> NaturalScale:
@@ -116,7 +118,9 @@ class Candidates:
         ]
         far = np.concatenate([noise, smooth + 0.01 * noise]) * np.resize([1e1, 1e4], (8, 1))
         size = np.maximum(self._rough, self.extent)
+        self._from_afar = True
         self.descend([sign * start * size for start in far for sign in (1, -1)], 200)
+        self._from_afar = False
 
     def descend(self, starts: Sequence[Array], steps: int = 300) -> None:
         """Add the ends of descents. Only a new best point is sure to be followed to the end."""
@@ -136,12 +140,18 @@ class Candidates:
         with self._monitor.stage("candidates"):
             for start in starts[team.rank :: team.size]:
                 ends.append(self.descent(start, steps))
-                if ends[-1].runaway and ends[-1].feasible:
+                if self._ran_away(ends[-1]):
                     break
             ends = [end for part in team.gather(ends) for end in part if end.feasible]
-            self.runaway |= any(end.runaway for end in ends)
+            self.runaway |= any(map(self._ran_away, ends))
             ends = [end for end in ends if not end.runaway and np.isfinite(end.value)]
             self.points = self.distinct(self.points + ends)
+
+    def _ran_away(self, end: Point) -> bool:
+        """Far out along a flat direction, rounding alone can carry a descent away."""
+        doubt = self._rounding(end.x) if self._from_afar and end.runaway else -np.inf
+        lowest = self.best.value if self.best else np.inf
+        return end.runaway and end.feasible and not end.value + doubt >= lowest
 
     def distinct(self, points: list[Point]) -> list[Point]:
         """The best of the points, without near copies. A converged point beats its copies.

@@ -11,7 +11,7 @@ from dolfinx_sos.moments.plan import Plan
 
 CANCELLATION = (
     "The gap is at the level of rounding: the polynomial's terms are far larger than their sum. "
-    "Remove any large offset from the unknown, soften any stiff penalty, or raise tol."
+    "Try a coarser mesh, a softer penalty, an unknown without a large offset, or a larger tol."
 )
 
 _EXTRA_ORDERS = 4
@@ -25,6 +25,7 @@ def stronger_plans(history: list[Attempt]) -> Iterator[Plan]:
     top, lowest = int(plan.orders.max()), plan.problem.lowest_order
     gaps = [attempt.gap for attempt in history if attempt.plan.cliques is plan.cliques]
     spent = top >= lowest + _EXTRA_ORDERS or last.status != "solved"
+    spent |= plan.problem.feasible.is_cone
     spent |= len(gaps) > 3 and 0.9 * gaps[-4] < gaps[-1] < np.inf
     # If raising the order has failed to halve the gap, the cliques are the likelier cause.
     futile = top > lowest and not gaps[-1] < gaps[-2] / 2
@@ -43,11 +44,16 @@ def _next_order(plan: Plan) -> Plan:
     return Plan.uniform(plan.problem, plan.cliques, int(plan.orders.min()) + 1)
 
 
-def advice(last: Attempt, reason: str, slowdown: float) -> str:
-    """What the user could try about a gap, and its cost for a solver so much slower than ours."""
+def advice(last: Attempt, reason: str, slowdown: float, rounding: float) -> str:
+    """What the user could try about a gap, and its cost for a solver so much slower than ours.
+
+    `rounding` is what the objective's value cannot resolve.
+    """
     plan = last.plan
     if last.status == "iteration_limit" and plan.problem.feasible.is_bounded:
         return 'Try a larger "max_iterations" in solver_options.'
+    if last.status == "stalled" and last.gap <= 100 * rounding:
+        return CANCELLATION
     if plan.problem.feasible.is_cone:
         return "Without bounds on both sides a higher order cannot help. Try giving some."
     if last.status != "solved":

@@ -147,11 +147,7 @@ class _Search:
                 return self._attempt(
                     replace(last.plan, problem=replace(last.plan.problem, feasible=feasible))
                 )
-            fixed = (
-                settings.order
-                or last.plan.problem.feasible.is_cone
-                or last.status == "iteration_limit"
-            )
+            fixed = settings.order or last.status == "iteration_limit"
             for plan in () if fixed else stronger_plans(self._history):
                 reason = "A stronger relaxation would cost too much to try unasked."
                 if self._slowdown * plan.least_cost.seconds <= _MODEST_SECONDS:
@@ -160,5 +156,5 @@ class _Search:
                         return attempt
         except MemoryLimitError:
             reason = "A stronger relaxation would not fit in max_memory."
-        self._advice = advice(last, reason, self._slowdown)
+        self._advice = advice(last, reason, self._slowdown, candidates.rounding)
         return None

@@ -27,16 +27,19 @@ class NaturalScale:
 
     Attributes:
         size: The scale.
-        firm: Whether the minimizer is strict and clear of all constraints. If it is not, a lower
-            barrier may have been missed, and the size counts only for a minimum of zero.
+        limit: The largest |minimum| for which it counts. Unless the minimizer is strict and clear
+            of all constraints, a lower barrier may have been missed, so that is all but zero.
+        quadratic_range: For each variable, how far from the minimizer the objective stays close
+            to a quadratic, or zero if it is degenerate.
     """
 
     size: float
-    firm: bool
+    limit: float
+    quadratic_range: Array
 
     def at(self, value: float, error: float = 0.0) -> float:
         """The scale for a minimum of this value, which is known to within `error`."""
-        return self.size if self.firm or abs(value) <= error + 1e-13 * self.size else 0.0
+        return self.size if abs(value) <= self.limit + error else 0.0
 
 
 def natural_scale(problem: Problem, descent: Descent, x: Array) -> NaturalScale:
@@ -45,34 +48,45 @@ def natural_scale(problem: Problem, descent: Descent, x: Array) -> NaturalScale:
     The ray alone would mistake a stiff penalty, or a large offset in one field, for the scale.
     """
     objective, feasible = problem.objective, problem.feasible
-    width = np.subtract(*feasible.hull[::-1])
-    sizes = largest_by_kind(x, problem.kinds)
+    width, sizes = np.subtract(*feasible.hull[::-1]), largest_by_kind(x, problem.kinds)
     nonzero = sizes > 1e-6 * descent.scale
-    ray = np.clip(x if nonzero.any() else descent.scale, -width, width)
-    rise, magnitude = _rise(objective, x, ray), objective.magnitude(ray) - abs(objective.constant)
-    if rise <= ROUNDING * magnitude:
-        # A degenerate minimum has no barrier, so all that is left is the size of rounding.
-        return NaturalScale(1e-6 * magnitude, firm=False)
-    if rise <= abs(objective(x)):
-        return NaturalScale(rise, firm=False)
     sizes = np.minimum(np.where(nonzero, sizes, descent.scale), width)
+    own = np.clip(x, -width, width) if nonzero.any() else sizes
+    degenerate = NaturalScale(0.0, 0.0, 0 * sizes)
+    for ray in (own, sizes * np.random.default_rng(0).uniform(-1, 1, len(x))):
+        rise, reach = _rise(objective, x, ray)
+        magnitude = objective.magnitude(ray) - objective.magnitude(0 * ray)
+        if rise > ROUNDING * magnitude:
+            break
+        # A degenerate minimum has no barrier, so all that is left is the size of rounding.
+        degenerate = NaturalScale(1e-6 * magnitude, 1e-19 * magnitude, 0 * sizes)
+    else:
+        return degenerate
+    quadratic = np.minimum(reach * sizes, descent.scale)
+    if rise <= abs(objective(x)):
+        return NaturalScale(rise, 0.0, quadratic)
     curvatures, softest = _softest_modes(descent, x, sizes)
-    size = min(rise, curvatures[curvatures > 0].min(initial=np.inf) / 32)
+    size = float(curvatures[curvatures > 0].min(initial=32 * rise) / 32)
+    if size < degenerate.size:
+        return degenerate
     inside = feasible.is_box and np.all((feasible.lower < x) & (x < feasible.upper))
-    barrier = min(_rise(objective, x, softest), _rise(objective, x, sizes))
-    return NaturalScale(size, bool(inside and curvatures.all() and size <= 100 * barrier))
+    barrier = min(_rise(objective, x, change)[0] for change in (softest, sizes))
+    strict = inside and curvatures.all() and size <= 100 * barrier
+    return NaturalScale(size, np.inf if strict else 1e-10 * size, quadratic)
 
 
-def _rise(objective: Polynomial, x: Array, ray: Array) -> float:
-    """Along the ray, the objective rises as a₂t² + a₃t³ + ⋯.
+def _rise(objective: Polynomial, x: Array, ray: Array) -> tuple[float, float]:
+    """How the objective rises along a ray, as a₂t² + a₃t³ + ⋯.
 
-    This is a sixteenth of the rise at the t ≤ 1 where a higher term first matches the lowest. Each
-    aₖ is the median term's, times the number of terms, so that stiff boundary layers do not
+    Each aₖ is the median term's, times the number of terms, so that stiff boundary layers do not
     inflate it.
+
+    Returns:
+        A sixteenth of the rise at t = min(T, 1), and the T where a higher term matches the lowest.
     """
     rays = np.zeros((sum(map(len, objective.terms)), max(2, objective.degree) + 1))
     if not len(rays):
-        return 0.0
+        return 0.0, 0.0
     first = 0
     for term in objective.terms:
         part = term.substituted(x, ray).by_degree(np.ones(len(x)))
@@ -82,8 +96,8 @@ def _rise(objective: Polynomial, x: Array, ray: Array) -> float:
     if not sizes[2:].any():
         sizes = rays.sum(axis=0)
     higher = np.flatnonzero(sizes[3:]) + 3
-    reach = np.min((sizes[2] / sizes[higher]) ** (1 / (higher - 2)), initial=1.0)
-    return float(sizes[2] * reach**2 / 16)
+    reach = float(np.min((sizes[2] / sizes[higher]) ** (1 / (higher - 2)), initial=np.inf))
+    return float(sizes[2] * min(reach, 1.0) ** 2 / 16), reach
 
 
 def _softest_modes(descent: Descent, x: Array, sizes: Array) -> tuple[Array, Array]:
@@ -105,4 +119,6 @@ def _softest_modes(descent: Descent, x: Array, sizes: Array) -> tuple[Array, Arr
         modes = np.linalg.qr(np.column_stack([solve(mode) for mode in modes.T]))[0]
     hessian = sp.coo_array((entries, (rows, columns)), shape=(count, count))
     curvatures, mixtures = np.linalg.eigh(modes.T @ (hessian @ modes).reshape(modes.shape))
-    return np.where(curvatures > flat, curvatures, 0.0), count**0.5 * sizes * (modes @ mixtures[:, 0])
+    return np.where(curvatures > flat, curvatures, 0.0), count**0.5 * sizes * (
+        modes @ mixtures[:, 0]
+    )
