@@ -209,6 +209,31 @@ def test_infeasible_constraints(kind):
     assert np.all(u.x.array == 0.5)
 
 
+def test_feasible_set_in_distant_pieces():
+    """Each node is below -1/4 or above 5, and the mass forces one of them up."""
+    u = p1(mesh.create_unit_interval(SELF, 3))
+    constraints = [Constraint((u + 0.25) * (u - 5), lower=0), Constraint(u * dx, lower=-0.1)]
+    result = global_minimize(u**2 * dx, constraints=constraints, bounds=8, order=1)
+    assert value(u * dx) >= -0.1 - 1e-10 and np.all((u.x.array + 0.25) * (u.x.array - 5) > -1e-9)
+    u.interpolate(lambda x: np.where(x[0] < 0.1, 5, -0.25))
+    assert result.lower_bound <= value(u**2 * dx)
+
+
+def test_unbounded_along_a_constraint():
+    w, u = point_unknown(2), p1(mesh.create_unit_interval(SELF, 6))
+    fixed = [Constraint(w[0], equals=1)]
+    assert global_minimize((w[0] ** 2 - w[1] ** 2) * dx, constraints=fixed).status == "unbounded"
+    mass = [Constraint(u * dx, equals=0.3)]
+    assert global_minimize((u.dx(0) ** 2 - u**4) * dx, constraints=mass).status == "unbounded"
+
+
+def test_bounded_only_by_a_constraint():
+    w = point_unknown(2)
+    energy = (w[1] ** 2 * (2 - w[0]) - w[0] ** 6) * dx
+    result = global_minimize(energy, constraints=[Constraint(w[0] ** 2, upper=1)])
+    assert_optimal(result, -1)
+
+
 def test_binary_values_against_enumeration():
     u = p1(mesh.create_unit_interval(SELF, 7))
     x = ufl.SpatialCoordinate(u.function_space.mesh)[0]

@@ -110,6 +110,13 @@ class Candidates:
         noise = self._random.standard_normal((count, self.problem.size))
         self.descend(list(amplitudes * self.extent * noise), _TRIAL_STEPS)
 
+    def seek_feasible(self) -> None:
+        """Descend from wide random points until one ends within the constraints."""
+        for amplitude in np.resize([1.0, 3.0], 8):
+            if self.best is None and not self._monitor.expired():
+                noise = self._random.standard_normal((4, self.problem.size))
+                self.descend(list(amplitude * self._rough * noise), _TRIAL_STEPS)
+
     def probe(self) -> None:
         """Descend from far away, where the terms of highest degree decide."""
         noise = self._random.standard_normal((4, self.problem.size))
@@ -118,8 +125,10 @@ class Candidates:
         ]
         far = np.concatenate([noise, smooth + 0.01 * noise]) * np.resize([1e1, 1e4], (8, 1))
         size = np.maximum(self._rough, self.extent)
+        # From very far, the way back to curved constraints is a long crawl.
+        far, steps = (far, 200) if self.problem.feasible.is_box else (far[::2], _TRIAL_STEPS)
         self._from_afar = True
-        self.descend([sign * start * size for start in far for sign in (1, -1)], 200)
+        self.descend([sign * start * size for start in far for sign in (1, -1)], steps)
         self._from_afar = False
 
     def descend(self, starts: Sequence[Array], steps: int = 300) -> None:

@@ -75,6 +75,7 @@ class _Search:
                     "The problem is infeasible: the relaxation proves that no function meets all "
                     "the bounds and constraints. Loosen or remove one of them."
                 )
+            candidates.seek_feasible()
         while attempt is not None and not candidates.runaway:
             attempt.run()
             self._history.append(attempt)

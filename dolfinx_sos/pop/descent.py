@@ -4,10 +4,13 @@ Bounds are kept by projection (Bertsekas, SIAM J. Control Optim. 20, 1982), and 
 by the method of multipliers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
+from operator import length_hint
 
 import numpy as np
+from scipy.sparse.linalg import lsmr
 
 from dolfinx_sos.pop.curvature import NewtonSystem, Solve
 from dolfinx_sos.pop.lagrangian import AugmentedLagrangian, Constraints, Objective
@@ -94,11 +97,16 @@ class Descent:
             penalty *= (size + np.abs(gradient) @ self.scale) or 1.0
             penalty[: constraints.local_count] /= len(x)
         merit, previous = AugmentedLagrangian(self.objective, constraints, penalty), np.inf
+        budget = iter(range(3 * steps if constraints.count else steps))
         for _ in range(30):
-            end, converged, runaway = self._newton(merit, x, steps)
+            end, converged, runaway = self._newton(merit, x, islice(budget, steps))
             forces = merit.forces(end)
             error = np.abs((forces - merit.multipliers) / merit.penalty).max(initial=0.0)
             if error <= 1e-3 * FEASIBLE or FEASIBLE > error > previous / 4 or self._expired():
+                break
+            if runaway and (escape := self._escape(x, end)) is not None:
+                return escape
+            if not length_hint(budget):
                 break
             if not runaway:
                 x, merit.multipliers = end, forces
@@ -110,11 +118,33 @@ class Descent:
         feasible = constraints.violation(end) <= FEASIBLE
         return Point(end, self.objective(end), feasible, converged, runaway, forces)
 
-    def _newton(self, merit: AugmentedLagrangian, x: Array, steps: int) -> tuple[Array, bool, bool]:
+    def _escape(self, start: Array, end: Array) -> Point | None:
+        """A feasible point that is as far out and as low, if one is near a runaway's end.
+
+        Otherwise the descent has only outrun a penalty that was too soft.
+        """
+        far, unit = end, np.maximum(self.scale, np.abs(end))
+        constraints = Constraints(self.feasible, unit)
+        for _ in range(8):
+            excess = constraints.excess(constraints(far))
+            if not np.isfinite(excess).all():
+                return None
+            slopes = constraints.jacobian(far)[np.flatnonzero(excess)] * unit
+            far = self.clip(far - unit * lsmr(slopes, excess[excess != 0], atol=0, btol=1e-14)[0])
+        met = Constraints(self.feasible, np.maximum(self.scale, np.abs(far))).violation(far)
+        before, value = self.objective(start), self.objective(far)
+        kept = before - value > (before - self.objective(end)) / 2 > 0
+        if met <= FEASIBLE and kept and np.linalg.norm(far / self.scale) > 0.1 * _RUNAWAY:
+            return Point(far, value, True, False, True, np.zeros(constraints.count))
+        return None
+
+    def _newton(
+        self, merit: AugmentedLagrangian, x: Array, steps: Iterator[int]
+    ) -> tuple[Array, bool, bool]:
         """The end point, whether it is a minimizer, and whether it ran away."""
         value, shift, promised = merit(x), 1e-2, np.inf
         horizon = _RUNAWAY * np.maximum(self.scale, np.abs(x))
-        for _ in range(steps):
+        for _ in steps:
             if self._expired():
                 break
             model = _Model(self, x, *merit.derivatives(x), shift)
