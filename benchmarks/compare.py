@@ -15,6 +15,7 @@ import time
 import cases
 import numpy as np
 from peers import PEERS
+from threadpoolctl import threadpool_info
 
 from dolfinx_sos import global_minimize, relax
 from dolfinx_sos.moments.native import NativeSolver
@@ -96,7 +97,9 @@ def dgemm_rate():
 
 def main(names, cap):
     rate, summary = dgemm_rate(), []
-    print(f"DGEMM on all cores: {rate / 1e9:.0f} GFLOP/s. Time cap: {cap:.0f} s.\n")
+    kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
+    print(f"DGEMM on all cores: {rate / 1e9:.0f} GFLOP/s, with the kernels {kernels}.")
+    print(f"Time cap: {cap:.0f} s.\n")
     for name in names:
         runs = {
             solver: cases.in_new_process(

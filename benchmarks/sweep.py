@@ -27,7 +27,7 @@ POINTS, WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 @dataclass
 class Random:
-    """An energy on P1 over unit cells, `factor * F(u / unit - offset)`, on an interval or a ring."""
+    """An energy on P1 over unit cells, `factor * F(u / unit - offset)`, on a line or a ring."""
 
     seed: int
 

@@ -29,9 +29,9 @@ from ufl import SpatialCoordinate, dx, grad, inner, sin
 from dolfinx_sos import global_minimize, local_minimize
 
 comm = MPI.COMM_WORLD
-domain = mesh.create_unit_square(comm, 20, 20)
+domain = mesh.create_unit_square(comm, 30, 30)
 u, x = fem.Function(fem.functionspace(domain, ("Lagrange", 1)), name="u"), SpatialCoordinate(domain)
-field = 0.5 * sin(17 * x[0] * x[1] + 5 * x[0]) * sin(9 * x[1] - 4 * x[0])
+field = sin(17 * x[0] * x[1] + 5 * x[0]) * sin(9 * x[1] - 4 * x[0])
 energy = (3e-4 * inner(grad(u), grad(u)) + (u**2 - 1) ** 2 + field * u) * dx(degree=4)
 
 best = global_minimize(energy)

@@ -45,8 +45,8 @@ def test_bounds_on_stiff_meshes(h, exact, within):
     [
         (1, -35.236001),
         (1 / 2, -35.3168830),
-        pytest.param(1 / 4, -35.3224355, marks=pytest.mark.slow),
-        pytest.param(1 / 8, -35.3227914, marks=pytest.mark.slow),
+        (1 / 4, -35.3224355),
+        (1 / 8, -35.3227914),
     ],
 )
 def test_ten_peaks_are_certified(h, minimum):

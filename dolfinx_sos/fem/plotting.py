@@ -26,9 +26,10 @@ def plot_functions(minimizers: list[list[Any]], ax: Any) -> Any:
         pyplot = importlib.import_module("matplotlib.pyplot")
     except ImportError as error:
         raise SOSError("plot() needs Matplotlib. Install it, or the `plot` extra.") from error
-    degree = max(u.ufl_element().embedded_superdegree for u in minimizers[0])
+    # Colours are blended across a triangle, so even a linear function needs small ones.
+    steps = int(np.clip(200 / mesh.topology.index_map(dim).size_global ** (1 / dim), 1, 12))
     lattice: Any = basix.create_lattice(
-        mesh.basix_cell(), 1 if degree < 2 else 4, basix.LatticeType.equispaced, True
+        mesh.basix_cell(), steps, basix.LatticeType.equispaced, True
     )
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
 
@@ -65,8 +66,11 @@ def plot_functions(minimizers: list[list[Any]], ax: Any) -> Any:
         triangles = (
             Delaunay(lattice).simplices + len(lattice) * np.arange(len(points))[:, None, None]
         )
+        low, high = component.min(), component.max()
+        colours = {"cmap": "viridis", "vmin": low, "vmax": high}
+        if low <= 0 <= high:
+            colours = {"cmap": "RdBu_r", "vmin": min(low, -high), "vmax": max(-low, high)}
         for axes, field in zip(row, component, strict=True):
-            colours = {"cmap": "RdBu_r", "vmin": component.min(), "vmax": component.max()}
             corners = (*points.reshape(-1, 2).T, triangles.reshape(-1, 3))
             image = axes.tripcolor(*corners, field.ravel(), shading="gouraud", **colours)
             axes.set_aspect("equal")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_sos.monitor import Monitor
-from dolfinx_sos.pop.descent import Descent, Point
-from dolfinx_sos.pop.natural_scale import ROUNDING, NaturalScale, natural_scale
+from dolfinx_sos.pop.descent import ROUNDING, Descent, Point
+from dolfinx_sos.pop.natural_scale import NaturalScale, natural_scale
 from dolfinx_sos.pop.problem import Problem
 from dolfinx_sos.pop.scales import coefficient_scale, largest_by_kind
 
@@ -176,9 +176,7 @@ class Candidates:
             )
             if twin is None:
                 kept.append(point)
-            elif point.converged and (
-                not kept[twin].converged or any(point is p for p in self.points)
-            ):
-                if point.value <= kept[twin].value + self._rounding(point.x):
-                    kept[twin] = point
+            elif point.converged and point.value <= kept[twin].value + self._rounding(point.x):
+                known = any(point is p for p in self.points)
+                kept[twin] = point if known or not kept[twin].converged else kept[twin]
         return kept[:MOST_MINIMIZERS]

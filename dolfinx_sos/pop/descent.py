@@ -20,9 +20,10 @@ Array = np.ndarray
 
 FEASIBLE = 1e-11
 """The largest violation of a constraint, relative to the size of its terms, that counts as none."""
+ROUNDING = 1e-14
+"""What a value cannot resolve, relative to the sum of the sizes of its terms."""
 _NO_SHIFT = 1e-14
 _RUNAWAY = 1e9
-_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ class Descent:
                 break
             shift = shift if model.convex else model.shift
             previous, promised = promised, -float(model.gradient @ (self.clip(x + model.step) - x))
-            noise = _ROUNDING * (abs(value) + float(model.weights @ x**2))
+            noise = ROUNDING * (abs(value) + float(model.weights @ x**2))
             tiny = np.max(np.abs(model.step) / self.scale) < 1e-12
             if -model.gradient @ model.step > noise and not tiny:
                 moved = self._search(merit, x, value, model.step, model.gradient, model.convex)

@@ -8,15 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_sos.pop.descent import Descent
+from dolfinx_sos.pop.descent import ROUNDING, Descent
 from dolfinx_sos.pop.polynomial import Polynomial
 from dolfinx_sos.pop.problem import Problem
 from dolfinx_sos.pop.scales import largest_by_kind
 
 Array = np.ndarray
 
-ROUNDING = 1e-14
-"""What a value cannot resolve, relative to the sum of the sizes of its terms."""
 _MODES = 8
 _FLAT = 1e-12
 
