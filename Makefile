@@ -2,7 +2,7 @@
 PYTHON = $(eval PYTHON := $(or $(shell bash scripts/environment.sh $(EXTRAS)),$(error Set-up failed)))$(PYTHON)
 EXTRAS = test
 
-.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel tables sweep
+.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel tables gaps sweep
 
 demo demos: EXTRAS = plot
 
@@ -34,6 +34,9 @@ bench-parallel:  ## One MPI rank against two
 
 tables:  ## The paper's tables beside ours
 	$(PYTHON) benchmarks/paper_tables.py
+
+gaps:  ## How tight the relaxation is on other problems
+	$(PYTHON) benchmarks/gaps.py
 
 sweep:  ## Random energies against multistart
 	$(PYTHON) benchmarks/sweep.py

@@ -79,6 +79,26 @@ def swift_hohenberg_2d(n, comm=SELF):
     return swift_hohenberg_density(u) * dx, u, [space.clamp()]
 
 
+def swift_hohenberg_by_penalty():
+    """Quadratic C⁰ elements on 12 cells, clamped by the interior penalty method."""
+    u = fem.Function(fem.functionspace(mesh.create_interval(SELF, 12, [-4, 4]), ("P", 2)))
+    n, h = ufl.FacetNormal(u.function_space.mesh), ufl.CellDiameter(u.function_space.mesh)
+    kink, slope, moment = ufl.jump(grad(u), n), u.dx(0) * n[0], u.dx(0).dx(0) + u
+    energy = swift_hohenberg_density(u) * dx
+    energy += (10 / ufl.avg(h) * kink - 2 * ufl.avg(moment)) * kink * ufl.dS
+    energy += (10 / h * slope - 2 * moment) * slope * ufl.ds
+    return energy, u, [boundary_bc(u)]
+
+
+def crossed_phases():
+    """Allen-Cahn with u = 1 on two opposite sides of a square, -1 on the others, 0 at corners."""
+    u, delta = p1(mesh.create_unit_square(SELF, 20, 20)), 0.04
+    data = fem.Function(u.function_space)
+    data.interpolate(lambda x: 1.0 * (np.abs(x[0] - 0.5) > 0.499) - (np.abs(x[1] - 0.5) > 0.499))
+    energy = (delta / 2 * inner(grad(u), grad(u)) + (u**2 - 1) ** 2 / (4 * delta)) * dx
+    return energy, u, [boundary_bc(u, data.x.array)]
+
+
 def point_unknown(size):
     """A vector on one cell of unit length, so that its energies are plain polynomials."""
     return fem.Function(fem.functionspace(mesh.create_unit_interval(SELF, 1), ("DG", 0, (size,))))

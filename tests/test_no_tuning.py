@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import SELF, allen_cahn, boundary_bc, p1, point_unknown, swift_hohenberg_density
+from problems import SELF, allen_cahn, boundary_bc, crossed_phases, p1, point_unknown, swift_hohenberg_density
 from ufl import dx, grad, inner
 
 from dolfinx_sos import global_minimize, hermite_space, local_minimize
@@ -52,11 +52,8 @@ def test_chafee_infante(strength):
 
 
 def test_pair_that_is_not_a_change_of_sign():
-    u, delta = p1(mesh.create_unit_square(SELF, 20, 20)), 0.04
-    data = fem.Function(u.function_space)
-    data.interpolate(lambda x: 1.0 * (np.abs(x[0] - 0.5) > 0.499) - (np.abs(x[1] - 0.5) > 0.499))
-    energy = (delta / 2 * inner(grad(u), grad(u)) + (u**2 - 1) ** 2 / (4 * delta)) * dx
-    result = global_minimize(energy, u, bcs=[boundary_bc(u, data.x.array)])
+    energy, u, bcs = crossed_phases()
+    result = global_minimize(energy, bcs=bcs)
     x = np.round(20 * u.function_space.tabulate_dof_coordinates()).astype(int)
     first, second = np.zeros((2, 21, 21))
     first[x[:, 0], x[:, 1]], second[x[:, 0], x[:, 1]] = (v.x.array for v in result.minimizers)

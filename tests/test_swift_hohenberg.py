@@ -5,9 +5,7 @@ The values with exact integration were computed without DOLFINx, the bounds in 1
 
 import numpy as np
 import pytest
-import ufl
-from dolfinx import fem, mesh
-from problems import SELF, boundary_bc, swift_hohenberg_1d, swift_hohenberg_density
+from problems import swift_hohenberg_1d, swift_hohenberg_by_penalty
 from ufl import dx
 
 from dolfinx_sos import global_minimize
@@ -71,12 +69,7 @@ def test_the_whole_space_is_not_enough():
 def test_interior_penalty_approaches_the_conforming_energy():
     conforming, _, bcs = swift_hohenberg_1d(1 / 4, half=4)
     expected = global_minimize(conforming, bcs=bcs, bounds=4, order=2).energy
-    u = fem.Function(fem.functionspace(mesh.create_interval(SELF, 12, [-4, 4]), ("P", 2)))
-    n, h = ufl.FacetNormal(u.function_space.mesh), ufl.CellDiameter(u.function_space.mesh)
-    kink, slope, moment = ufl.jump(ufl.grad(u), n), u.dx(0) * n[0], u.dx(0).dx(0) + u
-    energy = swift_hohenberg_density(u) * dx
-    energy += (10 / ufl.avg(h) * kink - 2 * ufl.avg(moment)) * kink * ufl.dS
-    energy += (10 / h * slope - 2 * moment) * slope * ufl.ds
-    result = global_minimize(energy, bcs=[boundary_bc(u)], bounds=4)
+    energy, _, bcs = swift_hohenberg_by_penalty()
+    result = global_minimize(energy, bcs=bcs, bounds=4)
     assert result.certified and result.relaxation.clique_sizes.max() == 5
     assert result.energy == pytest.approx(expected, rel=0.1)
