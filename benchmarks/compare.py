@@ -85,6 +85,7 @@ def worker(name, solver, cap):
         measured = {
             "whole call": whole_call,
             "plain solve": plain_solve,
+            "DGEMM": lambda name: {"rate": dgemm_rate()},
             "cold": lambda name: whole_call(name, 1),
         }[solver](name)
     print(json.dumps(measured | {"memory": cases.peak()}))
@@ -96,7 +97,8 @@ def dgemm_rate():
 
 
 def main(names, cap):
-    rate, summary = dgemm_rate(), []
+    # A new process starts with its parent's peak memory, so the parent must stay small.
+    rate, summary = cases.in_new_process(__file__, "--worker", "DGEMM")["rate"], []
     kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
     print(f"DGEMM on all cores: {rate / 1e9:.0f} GFLOP/s, with the kernels {kernels}.")
     print(f"Time cap: {cap:.0f} s.\n")
@@ -121,7 +123,7 @@ def main(names, cap):
                     f"{run['seconds']:.3g}",
                     f"{ratio:.3g}",
                     f"{run['memory'] / 1e9:.2f}",
-                    f"{error:.0e}",
+                    f"{error:.1e}",
                 ]
             )
         cases.print_table([name, "seconds", "/ whole call", "peak GB", "relative error"], rows)

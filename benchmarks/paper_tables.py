@@ -55,13 +55,13 @@ def bounds():
     for (label, h), published in zip(MESHES.items(), PUBLISHED_BOUNDS, strict=True):
         for order, value in enumerate(published, 2):
             ours = []
-            for measure in (LOBATTO, dx) if h >= 1 / 2 else (dx,) * (order < 4):
+            for measure in (LOBATTO, dx):
                 energy, _, bcs = problems.swift_hohenberg_1d(h, measure)
                 result = global_minimize(energy, bcs=bcs, bounds=2 / h, order=order)
                 ours.append(
                     f"{result.lower_bound:.5f}" + f" ({result.status})" * (result.status != "gap")
                 )
-            yield [label, order, f"{value:.4f}", *["not run"] * (2 - len(ours)), *ours]
+            yield [label, order, f"{value:.4f}", *ours]
 
 
 def peaks():

@@ -30,7 +30,7 @@ keys = {
 cases.print_table(
     [name, "1 rank", "2 ranks", "ratio"],
     [
-        [label, f"{one[key] / unit:.3g}", f"{two[key] / unit:.3g}", f"{two[key] / one[key]:.2f}"]
+        [label, f"{one[key] / unit:.3g}", f"{two[key] / unit:.3g}", f"{two[key] / one[key]:.3f}"]
         for label, (key, unit) in keys.items()
     ],
 )

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import SELF, allen_cahn, boundary_bc, crossed_phases, p1, point_unknown, swift_hohenberg_density
+from problems import (
+    SELF,
+    allen_cahn,
+    boundary_bc,
+    crossed_phases,
+    p1,
+    point_unknown,
+    swift_hohenberg_density,
+)
 from ufl import dx, grad, inner
 
 from dolfinx_sos import global_minimize, hermite_space, local_minimize

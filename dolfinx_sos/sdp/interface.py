@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dolfinx_sos.sdp.sharing import Sharing
 
 _petsc: Any = PETSc
+_ROWS_AT_ONCE = 64
 
 
 def has_mumps() -> bool:
@@ -24,19 +25,14 @@ class InterfaceSystem:
         """`moments` are the local numbers of the rows of this rank's matrix."""
         self._team = sharing.team
         slots = sharing.slots[np.searchsorted(sharing.local, moments)]
-        used = np.unique(self._team.join(slots))
+        everyones = self._team.gather(slots)
+        used = np.unique(np.concatenate(everyones))
         self._size = len(used)
         self._rows = np.searchsorted(used, slots).astype(_petsc.IntType)
         self._solver: Any = None
         self._dense: Any = None
         if self._size and has_mumps():
-            self._matrix = _petsc.Mat().create(self._team.comm)
-            self._matrix.setSizes((self._size, self._size))
-            self._matrix.setType("aij")
-            # MUMPS reads only the upper triangle of a symmetric matrix.
-            ends = [self._rows[side] for side in np.tril_indices(len(self._rows))]
-            self._matrix.setPreallocationCOO(np.minimum(*ends), np.maximum(*ends))
-            self._matrix.setOption(_petsc.Mat.Option.SPD, True)
+            self._matrix = self._upper_triangle([np.searchsorted(used, s) for s in everyones])
             self._solver = _petsc.PC().create(self._team.comm)
             self._solver.setType("cholesky")
             self._solver.setFactorSolverType("mumps")
@@ -48,6 +44,21 @@ class InterfaceSystem:
                 stacklevel=2,
             )
 
+    def _upper_triangle(self, blocks: list[np.ndarray]) -> Any:
+        """A symmetric matrix with room for a dense block on each of these sets of rows."""
+        team, size = self._team, self._size
+        first, last = (size * rank // team.size for rank in (team.rank, team.rank + 1))
+        near, far = np.zeros((2, last - first), _petsc.IntType)
+        for rows in map(np.sort, blocks):
+            own = rows[(first <= rows) & (rows < last)] - first
+            near[own] += np.arange(len(own), 0, -1)
+            far[own] += np.sum(rows >= last)
+        room = np.minimum(near, np.arange(len(near), 0, -1, near.dtype)), far.clip(0, size - last)
+        matrix = _petsc.Mat().createSBAIJ(((last - first, size),) * 2, 1, room, comm=team.comm)
+        matrix.setOption(_petsc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        matrix.setOption(_petsc.Mat.Option.SPD, True)
+        return matrix
+
     def factorize(self, triangle: np.ndarray) -> bool:
         """Factor the sum of the ranks' matrices, given by their lower triangles."""
         if not self._size:
@@ -58,7 +69,13 @@ class InterfaceSystem:
                 whole[np.ix_(rows, rows)] += np.tril(part) + np.tril(part, -1).T
             self._dense, failed = scipy.linalg.lapack.dpotrf(whole.T, overwrite_a=True)
         else:
-            self._matrix.setValuesCOO(triangle[np.tri(len(triangle), dtype=bool)])
+            self._matrix.zeroEntries()
+            order = np.argsort(self._rows)
+            for first in range(0, len(order), _ROWS_AT_ONCE):
+                i, j = order[first : first + _ROWS_AT_ONCE, None], order[first:]
+                values = triangle[np.maximum(i, j), np.minimum(i, j)]
+                self._matrix.setValues(self._rows[i], self._rows[j], values, addv=True)
+            self._matrix.assemble()
             self._solver.setFailedReason(0)
             self._solver.setUp()
             factor = self._solver.getFactorMatrix()
