@@ -45,10 +45,10 @@ def listed():
     energy = (u.dx(0) ** 4 / 4 + u.dx(0) ** 2 / 2 - 10 * u) * dx
     yield "Quartic in u′, 1000 cells", energy, {"bcs": [boundary_bc(u)]}
 
-    for width in (0.3, 0.2, 0.1):
-        energy, u, _ = problems.allen_cahn(square(6), width**2)
+    for n in (3, 6, 8, 16):
+        energy, u, _ = problems.allen_cahn(square(n))
         options = {"constraints": [Constraint(u * dx, equals=0.2)]}
-        yield f"Cahn-Hilliard at fixed mass, ε = {width}, 6×6", energy, options
+        yield f"Cahn-Hilliard at fixed mass, {n}×{n}", energy, options
 
 
 def rows():

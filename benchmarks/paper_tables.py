@@ -55,13 +55,13 @@ def bounds():
     for (label, h), published in zip(MESHES.items(), PUBLISHED_BOUNDS, strict=True):
         for order, value in enumerate(published, 2):
             ours = []
-            for measure in (LOBATTO, dx):
+            for measure in (LOBATTO, dx) if h >= 1 / 2 or order < 4 else ():
                 energy, _, bcs = problems.swift_hohenberg_1d(h, measure)
                 result = global_minimize(energy, bcs=bcs, bounds=2 / h, order=order)
                 ours.append(
                     f"{result.lower_bound:.5f}" + f" ({result.status})" * (result.status != "gap")
                 )
-            yield [label, order, f"{value:.4f}", *ours]
+            yield [label, order, f"{value:.4f}", *(ours or ["not run"] * 2)]
 
 
 def peaks():

@@ -39,6 +39,8 @@ def problem(n):
 # -
 
 # The mesh has $4N^2$ cells. The default is quick; set `MESH_N=10` for the paper's coarsest mesh.
+# The certificate is for the coarse mesh alone. Newton's method resolves that pattern on a finer
+# mesh, where another pattern may be better: with $N = 15$ the global minimum is about $-101$.
 
 # +
 n = int(os.environ.get("MESH_N", 5))

@@ -142,6 +142,9 @@ def test_fixed_mass_in_two_dimensions():
     assert fem.assemble_scalar(mass) == pytest.approx(0.1, abs=1e-11)
     least = multistart(energy, u, [("eq", lambda: fem.assemble_scalar(mass) - 0.1)])
     assert 0.5 * least < result.lower_bound <= least == pytest.approx(result.energy, abs=1e-7)
+    mass = [Constraint(u * dx, equals=0.1)]
+    merged = global_minimize(energy, bounds=2, order=2, cliques="chordal", constraints=mass)
+    assert merged.relaxation.running_intersection and 0.99 * least < merged.lower_bound <= least
 
 
 @pytest.mark.parametrize("limits", [{"equals": 1}, {"lower": 1}, {"lower": 1, "upper": 2}])

@@ -127,7 +127,7 @@ class Attempt:
         settings, cost = self._settings, self.cost.extended
         if settings.native.precision != "auto" or settings.solver != "native":
             return [EXTENDED if settings.native.precision == "extended" else DOUBLE]
-        in_time = cost.seconds <= (20 if self._box_follows else 600)
+        in_time = cost.seconds <= (20 if self._box_follows else 600 if settings.order else 120)
         fits = cost.memory * self._monitor.team.size <= settings.max_memory
         return [DOUBLE, EXTENDED] if in_time and fits else [DOUBLE]
 

@@ -29,6 +29,8 @@ def stronger_plans(history: list[Attempt]) -> Iterator[Plan]:
     spent |= len(gaps) > 3 and 0.9 * gaps[-4] < gaps[-1] < np.inf
     # If raising the order has failed to halve the gap, the cliques are the likelier cause.
     futile = top > lowest and not gaps[-1] < gaps[-2] / 2
+    # Running sums need running intersection far more than they need a higher order.
+    futile |= bool(plan.problem.feasible.totals)
     small = len(plan.cliques) <= _MOST_CLIQUES_TO_MERGE
     if (spent or futile) and small and not plan.cliques.has_running_intersection():
         yield Plan.uniform(plan.problem, plan.cliques.chordal())

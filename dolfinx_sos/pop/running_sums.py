@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.sparse.linalg import spsolve_triangular
 
 from dolfinx_sos.pop.cliques import Cliques
@@ -104,8 +104,9 @@ def _linear(variables: Array, numbers: Array, sums: Array, degree: int) -> Batch
 def _tree(cliques: Cliques) -> tuple[Array, Callable[[Array], Array]]:
     """The parent of each clique, and a function that sums values over each subtree.
 
-    Short paths through large overlaps keep the relaxation tight. Where cliques do not overlap,
-    the tree steps from one number to the next.
+    Where the cliques have running intersection, the tree of largest overlaps preserves it.
+    Otherwise short paths through large overlaps keep the relaxation tight. Where cliques do not
+    overlap, the tree steps from one number to the next.
     """
     count = len(cliques)
     lengths = cliques.overlaps.astype(float)
@@ -113,6 +114,8 @@ def _tree(cliques: Cliques) -> tuple[Array, Callable[[Array], Array]]:
     far = float(count * (cliques.sizes.max() + 1))
     chain = sp.eye_array(count, k=1, format="csr")
     lengths = lengths + far * (chain - chain * (lengths > 0))
+    if cliques.has_running_intersection():
+        lengths = minimum_spanning_tree(lengths)
     distance, parent = dijkstra(lengths, directed=False, indices=0, return_predecessors=True)
     order = np.argsort(distance, kind="stable")
     place = np.argsort(order)
