@@ -73,5 +73,5 @@ for column, (name, domain) in zip(axes.T, domains.items(), strict=True):
 
 if comm.rank == 0:
     Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/two_well.png", dpi=100)
+    figure.savefig("output/two_well.png", dpi=100, bbox_inches="tight")
     print("Saved output/two_well.png")

@@ -53,7 +53,8 @@ class InterfaceSystem:
             own = rows[(first <= rows) & (rows < last)] - first
             near[own] += np.arange(len(own), 0, -1)
             far[own] += np.sum(rows >= last)
-        room = np.minimum(near, np.arange(len(near), 0, -1, near.dtype)), far.clip(0, size - last)
+        widths = np.arange(len(near), 0, -1, dtype=near.dtype)
+        room = np.minimum(near, widths), far.clip(0, size - last)
         matrix = _petsc.Mat().createSBAIJ(((last - first, size),) * 2, 1, room, comm=team.comm)
         matrix.setOption(_petsc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         matrix.setOption(_petsc.Mat.Option.SPD, True)
