@@ -67,6 +67,7 @@ def test_installation_from(origin, run, tmp_path):
         run(sys.executable, "-m", "build", "--outdir", "dist", "source")
         url = next((tmp_path / "dist").glob("*.whl")).as_uri()
     else:
-        url = f"git+{ROOT.as_uri()}"
+        # Older versions of pip reject a URL without a host.
+        url = "git+" + ROOT.as_uri().replace("file://", "file://localhost")
     run("python3", "-m", "pip", "install", f"dolfinx_sos[fenicsx] @ {url}")
     assert_example_runs(run)

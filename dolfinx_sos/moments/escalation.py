@@ -54,7 +54,8 @@ def advice(last: Attempt, reason: str, slowdown: float, rounding: float) -> str:
     plan = last.plan
     if last.status == "iteration_limit" and plan.problem.feasible.is_bounded:
         return 'Try a larger "max_iterations" in solver_options.'
-    if last.status == "stalled" and last.gap <= 100 * rounding:
+    # The bound pays for rounding across its whole box, where the terms are larger still.
+    if last.status == "stalled" and last.gap <= 1000 * rounding:
         return CANCELLATION
     if plan.problem.feasible.is_cone:
         return "Without bounds on both sides a higher order cannot help. Try giving some."
