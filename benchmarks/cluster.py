@@ -14,8 +14,7 @@ name = sys.argv[1] if len(sys.argv) > 1 else "sh-2d:30"
 energy, options = cases.case(name)
 relaxation = relax(energy, **options, max_memory=1e15)
 dissection = relaxation._built.dissection
-pivots, updates = dissection.fronts.pivots.astype(float), dissection.fronts.updates
-flops = pivots**3 / 3 + pivots**2 * updates + pivots * updates**2
+pivots, updates = dissection.fronts.pivots, dissection.fronts.updates
 print(
     f"{name}: {relaxation.num_cliques} cliques, {relaxation.num_moments} moments, "
     f"{dissection.flops / 1e12:.2f} TFLOP a step, {relaxation.estimated_memory / 1e9:.0f} GB\n"
@@ -27,7 +26,7 @@ cases.print_table(
         [
             n,
             int(pivots[1:n].sum()),
-            f"{flops[1:n].sum() / dissection.flops:.0%}",
+            f"{dissection.front_flops[: n - 1].sum() / dissection.flops:.0%}",
             updates[n:][:n].max(),
         ]
         for n in 2 ** np.arange(1, 6)

@@ -2,16 +2,16 @@
 
 import os
 import platform
-import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from test_docs import examples
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+EXAMPLE = examples(ROOT / "README.md")[0]
 
 # Most scripts load PETSc first, and with it a second METIS.
 PREAMBLE = "from mpi4py import MPI; import dolfinx.fem.petsc, dolfinx_sos\n"

@@ -66,7 +66,7 @@ class _Conditions:
     def __init__(self, descent: Descent, start: Point) -> None:
         self._descent, self._start = descent, start
         feasible, constraints = descent.feasible, descent.constraints
-        self._free = np.flatnonzero((feasible.lower < start.x) & (start.x < feasible.upper))
+        self._free = np.flatnonzero(feasible.off_bounds(start.x))
         self._active = np.flatnonzero(
             (start.multipliers != 0) | (constraints.lower == constraints.upper)
         )

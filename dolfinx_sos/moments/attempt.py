@@ -170,7 +170,7 @@ class Attempt:
         if best is None or best is self._refuted or len(candidates.minimizers) > 1:
             return False
         feasible = self.plan.problem.feasible
-        inside = np.all((feasible.lower < best.x) & (best.x < feasible.upper))
+        inside = feasible.off_bounds(best.x).all()
         if (
             not (best.converged and inside)
             or best.multipliers.any()

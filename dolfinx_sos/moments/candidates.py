@@ -29,7 +29,7 @@ class Candidates:
         self._rough = coefficient_scale(problem)
         self.descent = Descent(problem.objective, problem.feasible, self._rough, monitor.late)
         self.points: list[Point] = []
-        self.runaway = self._from_afar = False
+        self.runaway = False
         self._random = np.random.default_rng(0)
         self._natural: tuple[Point | None, NaturalScale, float] | None = None
 
@@ -127,38 +127,39 @@ class Candidates:
         size = np.maximum(self._rough, self.extent)
         # From very far, the way back to curved constraints is a long crawl.
         far, steps = (far, 200) if self.problem.feasible.is_box else (far[::2], _TRIAL_STEPS)
-        self._from_afar = True
-        self.descend([sign * start * size for start in far for sign in (1, -1)], steps)
-        self._from_afar = False
+        starts = [sign * start * size for start in far for sign in (1, -1)]
+        self.descend(starts, steps, from_afar=True)
 
-    def descend(self, starts: Sequence[Array], steps: int = 300) -> None:
+    def descend(
+        self, starts: Sequence[Array], steps: int = 300, *, from_afar: bool = False
+    ) -> None:
         """Add the ends of descents. Only a new best point is sure to be followed to the end."""
         before = self.best
-        self._run(starts, steps)
+        self._run(starts, steps, from_afar)
         if self.best is not before and self.best is not None and not self.runaway:
             if not self.best.converged:
-                self._run([self.best.x], 3000)
+                self._run([self.best.x], 3000, from_afar)
             # Most symmetric energies are even, and trying that costs one evaluation.
             mirrored = self.descent.at(self.descent.clip(-self.best.x))
             even = mirrored.value <= self.best.value + self.tolerance(self.best.value)
             if self._monitor.team.max(mirrored.feasible and even):
-                self._run([mirrored.x], steps)
+                self._run([mirrored.x], steps, from_afar)
 
-    def _run(self, starts: Sequence[Array], steps: int) -> None:
+    def _run(self, starts: Sequence[Array], steps: int, from_afar: bool) -> None:
         team, ends = self._monitor.team, []
         with self._monitor.stage("candidates"):
             for start in starts[team.rank :: team.size]:
                 ends.append(self.descent(start, steps))
-                if self._ran_away(ends[-1]):
+                if self._ran_away(ends[-1], from_afar):
                     break
             ends = [end for part in team.gather(ends) for end in part if end.feasible]
-            self.runaway |= any(map(self._ran_away, ends))
+            self.runaway |= any(self._ran_away(end, from_afar) for end in ends)
             ends = [end for end in ends if not end.runaway and np.isfinite(end.value)]
             self.points = self.distinct(self.points + ends)
 
-    def _ran_away(self, end: Point) -> bool:
+    def _ran_away(self, end: Point, from_afar: bool) -> bool:
         """Far out along a flat direction, rounding alone can carry a descent away."""
-        doubt = self._rounding(end.x) if self._from_afar and end.runaway else -np.inf
+        doubt = self._rounding(end.x) if from_afar and end.runaway else -np.inf
         lowest = self.best.value if self.best else np.inf
         return end.runaway and end.feasible and not end.value + doubt >= lowest
 

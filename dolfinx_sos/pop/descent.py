@@ -98,7 +98,7 @@ class Descent:
             penalty *= (size + np.abs(gradient) @ self.scale) or 1.0
             penalty[: constraints.local_count] /= len(x)
         merit, previous = AugmentedLagrangian(self.objective, constraints, penalty), np.inf
-        budget = iter(range(3 * steps if constraints.count else steps))
+        budget = iter(range(3 * steps))
         for _ in range(30):
             end, converged, runaway = self._newton(merit, x, islice(budget, steps))
             forces = merit.forces(end)

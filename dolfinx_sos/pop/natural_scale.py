@@ -67,7 +67,7 @@ def natural_scale(problem: Problem, descent: Descent, x: Array) -> NaturalScale:
     size = float(curvatures[curvatures > 0].min(initial=32 * rise) / 32)
     if size < degenerate.size:
         return degenerate
-    inside = feasible.is_box and np.all((feasible.lower < x) & (x < feasible.upper))
+    inside = feasible.is_box and feasible.off_bounds(x).all()
     barrier = min(_rise(objective, x, change)[0] for change in (softest, sizes))
     strict = inside and curvatures.all() and size <= 100 * barrier
     return NaturalScale(size, np.inf if strict else 1e-10 * size, quadratic)

@@ -76,6 +76,10 @@ class FeasibleSet:
         summands = [term for total in self.totals for term in total.polynomial.terms]
         return [*self.inequalities, *self.equalities, *summands]
 
+    def off_bounds(self, x: Array) -> Array:
+        """Which variables lie strictly between their bounds."""
+        return (self.lower < x) & (x < self.upper)
+
     def bound_polynomials(self) -> tuple[Batch, ...]:
         """The box as inequalities: (x - lower)(upper - x) ≥ 0, without its infinite factors."""
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)

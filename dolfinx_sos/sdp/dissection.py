@@ -113,10 +113,15 @@ class Dissection:
         return sizes
 
     @property
-    def flops(self) -> float:
-        """The floating-point operations of one factorization."""
+    def front_flops(self) -> Array:
+        """The floating-point operations that factor each front, from the root down."""
         p, u = self.fronts.pivots[1:].astype(float), self.fronts.updates[1:]
-        return float(np.sum(p**3 / 3 + p * p * u + p * u * u))
+        return p**3 / 3 + p * p * u + p * u * u
+
+    @property
+    def flops(self) -> float:
+        """Those of one whole factorization."""
+        return float(self.front_flops.sum())
 
     def update_slots(self, subtrees: int) -> tuple[Array, int]:
         """Where each node's update lies in a workspace, and that workspace's size, in packs.
