@@ -18,8 +18,8 @@ from peers import PEERS
 from threadpoolctl import threadpool_info
 
 from dolfinx_sos import global_minimize, relax
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.native import NativeSolver
-from dolfinx_sos.moments.relaxation import MomentRelaxation
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.sdp.interior_point import InteriorPoint

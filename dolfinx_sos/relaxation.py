@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx_sos.errors import SOSError, format_bytes
 from dolfinx_sos.moments.candidates import Candidates
 from dolfinx_sos.moments.cost import cost_of
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.numbering import Numbering
 from dolfinx_sos.moments.plan import Plan
-from dolfinx_sos.moments.relaxation import MomentRelaxation
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.running_sums import RunningSums
 from dolfinx_sos.sdp.picos import PicosModel

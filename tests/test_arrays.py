@@ -10,10 +10,10 @@ import pytest
 
 import dolfinx_sos
 from dolfinx_sos.moments.certificate import lower_bound
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.native import NativeSolver
 from dolfinx_sos.moments.numbering import Numbering
 from dolfinx_sos.moments.plan import Plan
-from dolfinx_sos.moments.relaxation import MomentRelaxation
 from dolfinx_sos.moments.search import search
 from dolfinx_sos.moments.settings import Settings
 from dolfinx_sos.monitor import Monitor

@@ -6,7 +6,7 @@ from dolfinx import mesh
 from problems import SELF, allen_cahn, swift_hohenberg_1d, two_well
 
 from dolfinx_sos import Ball, SOSError, global_minimize, relax
-from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.sdp.interior_point import InteriorPoint
 from dolfinx_sos.sdp.picos import PicosModel, require_solver
 

@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx_sos.constraints import Ball, Constraint, Periodic
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.bounds import limits
-from dolfinx_sos.fem.constraints import constrained
 from dolfinx_sos.fem.energy import Energy, find_unknowns
 from dolfinx_sos.fem.expansion import expand
+from dolfinx_sos.fem.feasible import constrained
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.cliques import Cliques

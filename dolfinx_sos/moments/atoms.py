@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dolfinx_sos.compiling import kernel
-from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.monomials import count, monomials, products
 from dolfinx_sos.pop.rows import equal_rows

@@ -7,13 +7,13 @@ import numpy as np
 
 from dolfinx_sos.moments.atoms import Atoms, gather_moments
 from dolfinx_sos.moments.candidates import MOST_MINIMIZERS, Candidates
+from dolfinx_sos.moments.christoffel import round_moments
 from dolfinx_sos.moments.cost import Cost, cost_of
 from dolfinx_sos.moments.external import solve_with_picos
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.native import NativeSolver, Solution, Status
 from dolfinx_sos.moments.numbering import Numbering
 from dolfinx_sos.moments.plan import Plan
-from dolfinx_sos.moments.relaxation import MomentRelaxation
-from dolfinx_sos.moments.rounding import round_moments
 from dolfinx_sos.moments.settings import Settings
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team

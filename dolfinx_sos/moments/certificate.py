@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.sdp import kernels
 from dolfinx_sos.sdp.cones import Cones, from_lanes, to_lanes
 from dolfinx_sos.sdp.packs import DOUBLE, LANES, rounded, roundoff, widened

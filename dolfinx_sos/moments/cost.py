@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.monomials import count
 from dolfinx_sos.pop.rows import equal_rows

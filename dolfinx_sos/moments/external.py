@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_sos.moments.certificate import lower_bound
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.native import Solution
-from dolfinx_sos.moments.relaxation import MomentRelaxation
 from dolfinx_sos.sdp.cones import Cones
 from dolfinx_sos.sdp.picos import PicosModel
 

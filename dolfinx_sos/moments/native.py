@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from dolfinx_sos.moments.certificate import lower_bound
-from dolfinx_sos.moments.relaxation import MomentRelaxation
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.sdp.interior_point import InteriorPoint, Iterate
 from dolfinx_sos.sdp.packs import DOUBLE
