@@ -17,15 +17,13 @@ import math
 import numpy as np
 
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
+from dolfinx_sos.pop.rounding import ROUNDING
 from dolfinx_sos.sdp import kernels
 from dolfinx_sos.sdp.cones import Cones, from_lanes, to_lanes
 from dolfinx_sos.sdp.packs import DOUBLE, LANES, rounded, roundoff, widened
 from dolfinx_sos.sdp.program import Family, Group
 
 Array = np.ndarray
-
-DATA_ERROR = 32 * roundoff(DOUBLE)
-"""The allowance for rounding in a coefficient, relative to the terms that were summed into it."""
 
 
 def lower_bound(relaxation: MomentRelaxation, cones: Cones, gram: Array) -> float:
@@ -111,7 +109,7 @@ def _rounding(relaxation: MomentRelaxation, grams: list[Array], unit: float) -> 
     count = numbering.count
     summands = numbering.total([np.ones(shape.moments.shape) for shape in numbering.shapes])
     summands += program.sharing.team.size
-    error = (DATA_ERROR + roundoff(DOUBLE) * summands) * relaxation.magnitudes
+    error = (ROUNDING + roundoff(DOUBLE) * summands) * relaxation.magnitudes
     error[0] = 0.0
     for (group, family), blocks, sizes in zip(
         program.families, grams, relaxation.weight_magnitudes, strict=True
@@ -122,7 +120,7 @@ def _rounding(relaxation: MomentRelaxation, grams: list[Array], unit: float) -> 
         # Passing Cholesky's test, a block is semidefinite if its diagonal grows by n(n + 1) units.
         error += unit * (summands + chain + n * (n + 1)) * terms
         if sizes.any():
-            error += DATA_ERROR * _adjoint(group, family, absolute, count, sizes)
+            error += ROUNDING * _adjoint(group, family, absolute, count, sizes)
     return error
 
 

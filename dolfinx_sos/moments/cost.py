@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
-from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.monomials import count
 from dolfinx_sos.pop.rows import equal_rows
 from dolfinx_sos.sdp.cholesky import subtree_count
@@ -27,16 +26,11 @@ class Cost:
     memory: float
     seconds: float
 
-    @property
-    def extended(self) -> "Cost":
-        """The cost in extended precision."""
-        return Cost(2 * self.memory, 8 * self.seconds)
 
-
-def least_cost(cliques: Cliques, orders: np.ndarray) -> Cost:
-    """The cost of the cliques' own matrices. It is known before anything is built."""
+def least_cost(sizes: np.ndarray, orders: np.ndarray) -> Cost:
+    """The cost of the matrices of cliques of these sizes. It is known before anything is built."""
     entries = flops = 0.0
-    for (size, order), rows in equal_rows(np.column_stack([cliques.sizes, orders])):
+    for (size, order), rows in equal_rows(np.column_stack([sizes, orders])):
         moments = float(count(int(size), 2 * int(order)))
         entries += len(rows) * moments**2 / 2
         flops += len(rows) * moments**3 / 4

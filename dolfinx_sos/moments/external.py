@@ -1,29 +1,68 @@
 """Solving a relaxation with an SDP solver that PICOS drives."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dolfinx_sos.moments.certificate import lower_bound
+from dolfinx_sos.moments.cost import Cost
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
-from dolfinx_sos.moments.native import Solution
+from dolfinx_sos.moments.native import NativeSolver
+from dolfinx_sos.moments.solver import Ending, Solution
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.parallel import Team
 from dolfinx_sos.sdp.cones import Cones
 from dolfinx_sos.sdp.picos import PicosModel
+from dolfinx_sos.sdp.threads import blas_threads
+
+_SLOWDOWN = 200.0
+"""About how much slower than ours a general solver is, with the hand-over."""
 
 
-def solve_with_picos(
-    relaxation: MomentRelaxation, solver: str, options: dict[str, Any]
+@dataclass(frozen=True)
+class PicosSolver:
+    """The `Solver` that runs on rank 0, to the accuracy of its own options."""
+
+    monitor: Monitor
+    threads: int
+    name: str
+    options: Mapping[str, object]
+    team: Team = field(default_factory=Team)
+    certifies: bool = False
+
+    def cost(self, native: Cost) -> Cost:
+        """Its memory is not known, so ours stands in."""
+        return Cost(native.memory, _SLOWDOWN * native.seconds)
+
+    def solve(self, relaxation: MomentRelaxation, accuracy: Callable[[float], float]) -> Solution:
+        """Solve. The bound takes nothing on trust."""
+        monitor, solution = self.monitor, Solution(Ending.STALLED, -math.inf)
+        if monitor.team.rank == 0:
+            options = {**monitor.limit_as("timelimit"), **self.options}
+            with blas_threads(self.threads):
+                answer = PicosModel(relaxation.program).solve(self.name, options)
+            solution = solution if answer is None else _checked(relaxation, *answer)
+        solution = monitor.team.gather(solution)[0]
+        return replace(solution, ending=Ending.TIME_LIMIT) if monitor.expired() else solution
+
+    def certify(self, relaxation: MomentRelaxation, accuracy: float) -> Solution:
+        """A general solver has no shorter way than to solve."""
+        return self.solve(relaxation, lambda value: accuracy)
+
+    def proves_empty(self, relaxation: MomentRelaxation) -> bool:
+        """PICOS hands back no ray that could be checked, so our solver looks for one."""
+        return NativeSolver(self.monitor, self.threads).proves_empty(relaxation)
+
+
+def _checked(
+    relaxation: MomentRelaxation, y: np.ndarray, grams: list[np.ndarray], optimal: bool
 ) -> Solution:
-    """Solve a relaxation that one rank holds. The bound takes nothing on trust."""
-    answer = PicosModel(relaxation.program).solve(solver, options)
-    if answer is None:
-        return Solution("stalled", -math.inf)
-    y, grams, optimal = answer
     cones = Cones(relaxation.program)
     bound = lower_bound(relaxation, cones, cones.vector([_definite(gram) for gram in grams]))
     value = relaxation.value(float(relaxation.program.objective @ y))
-    return Solution("solved" if optimal else "stalled", bound, value, y)
+    return Solution(Ending.SOLVED if optimal else Ending.STALLED, bound, value, y)
 
 
 def _definite(blocks: np.ndarray) -> np.ndarray:

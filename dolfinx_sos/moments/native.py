@@ -3,49 +3,57 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from dolfinx_sos.moments.certificate import lower_bound
+from dolfinx_sos.moments.cost import Cost
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
+from dolfinx_sos.moments.solver import Ending, Solution
+from dolfinx_sos.parallel import Team
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.sdp.interior_point import InteriorPoint, Iterate
 from dolfinx_sos.sdp.packs import DOUBLE
 
 Array = np.ndarray
-Status = Literal["solved", "refuted", "unbounded", "stalled", "iteration_limit", "time_limit"]
 
-
-@dataclass(frozen=True)
-class Solution:
-    """How a solve ended.
-
-    Attributes:
-        bound: A lower bound that holds, whatever the status.
-        value: The solver's estimate of the relaxation's value.
-        y: The moments, in the relaxation's scaled variables.
-    """
-
-    status: Status
-    bound: float
-    value: float = math.nan
-    y: Array | None = None
+_FAR_BELOW = 1e9
+"""With moments of size one, a scaled value this low per moment shows an unbounded relaxation."""
+_RESIDUAL_GONE = 1e-12
+"""A scaled residual so small that the certificate can usually absorb it."""
+_MOMENTS_FEASIBLE = 1e-6
+"""The value of τ from which moments are feasible enough to refute a candidate."""
+_MOMENTS_EXIST = 1e-9
+"""The value of τ at which the search for a contradiction is hopeless."""
+_CHECKS = 3
+"""How many iterates in a row may fail the certificate before that is put down to rounding."""
 
 
 @dataclass(frozen=True)
 class NativeSolver:
-    """Runs the interior-point method until a proven bound is good enough. Collective."""
+    """The `Solver` that runs our interior-point method until a proven bound is good enough."""
 
     monitor: Monitor
     threads: int
-    max_iterations: int
+    max_iterations: int = 100
     dtype: np.dtype = DOUBLE
+    certifies: bool = True
+
+    @property
+    def team(self) -> Team:
+        """MUMPS, which joins the ranks, has no extended precision."""
+        return self.monitor.team if self.dtype == DOUBLE else Team()
+
+    def cost(self, native: Cost) -> Cost:
+        """Extended precision takes two doubles a number, on every rank."""
+        if self.dtype == DOUBLE:
+            return native
+        return Cost(2 * self.monitor.team.size * native.memory, 8 * native.seconds)
 
     def solve(self, relaxation: MomentRelaxation, accuracy: Callable[[float], float]) -> Solution:
         """Solve until the bound is within `accuracy(value)` of the relaxation's value."""
         solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
-        progress, status, tries = _Progress(), None, 0
+        progress, ending, tries = _Progress(), None, 0
         bound, value, y, gram = -math.inf, math.nan, None, solver.cones.zeros()
         start = relaxation.uniform_moments()
         for number, now in enumerate(solver.iterates(start)):
@@ -58,18 +66,18 @@ class NativeSolver:
             if gap <= wanted:
                 bound = max(bound, self._bound(relaxation, solver, now.gram))
                 if bound >= upper - 2 * wanted:
-                    return Solution("solved", bound, upper, now.y.copy())
+                    return Solution(Ending.SOLVED, bound, upper, now.y.copy())
                 # The residual is too large to absorb. Steps towards the central path remove it.
                 solver.centring = not now.feasible
                 tries += 1 if solver.centring else 2
-                if tries > 5:
+                if tries >= 2 * _CHECKS:
                     break
-            if now.moment_value < -1e9 * len(now.y) and not relaxation.problem.feasible.is_bounded:
-                return Solution("unbounded", bound)
-            if (status := self._stop(number, progress)) is not None:
+            if now.moment_value < -_FAR_BELOW * len(now.y) and not relaxation.problem.feasible.is_bounded:
+                return Solution(Ending.UNBOUNDED, bound)
+            if (ending := self._stop(number, progress)) is not None:
                 break
         bound = max(bound, self._bound(relaxation, solver, gram))
-        return Solution(status or "stalled", bound, value, y)
+        return Solution(ending or Ending.STALLED, bound, value, y)
 
     def certify(self, relaxation: MomentRelaxation, accuracy: float) -> Solution:
         """Prove that the relaxation's centre, a stationary point inside the set, is its minimizer.
@@ -81,23 +89,23 @@ class NativeSolver:
         program = relaxation.program.without_first_rows()
         solver = InteriorPoint(program, relaxation.dissect(program), self.dtype, self.threads)
         start = relaxation.uniform_moments() * program.free
-        progress, status, bound, tries = _Progress(), None, -math.inf, 0
+        progress, ending, bound, tries = _Progress(), None, -math.inf, 0
         for number, now in enumerate(solver.iterates(start)):
             self._show(number, now, f"certifying the candidate, residual {now.residual:.1e}")
             progress.record(now)
-            if now.feasible or now.residual < 1e-12:
+            if now.feasible or now.residual < _RESIDUAL_GONE:
                 bound = max(bound, self._bound(relaxation, solver, now.gram))
                 if bound >= relaxation.offset - accuracy:
-                    return Solution("solved", bound, relaxation.offset)
-                if (tries := tries + 1) == 3:
+                    return Solution(Ending.SOLVED, bound, relaxation.offset)
+                if (tries := tries + 1) == _CHECKS:
                     break
-            elif now.moment_value < 0 and now.relaxation < 1e-6:
-                return Solution("refuted", bound)
-            if (status := self._stop(number, progress)) is not None:
+            elif now.moment_value < 0 and now.relaxation < _MOMENTS_FEASIBLE:
+                return Solution(Ending.REFUTED, bound)
+            if (ending := self._stop(number, progress)) is not None:
                 break
-        if status == "time_limit":
+        if ending == Ending.TIME_LIMIT:
             bound = max(bound, self._bound(relaxation, solver, now.gram))
-        return Solution(status or "stalled", bound)
+        return Solution(ending or Ending.STALLED, bound)
 
     def proves_empty(self, relaxation: MomentRelaxation) -> bool:
         """Whether the constraints contradict each other.
@@ -110,7 +118,8 @@ class NativeSolver:
             self._show(number, now, "looking for a contradiction among the constraints")
             if now.gram_value > now.moment_value and self._bound(zero, solver, now.gram) > 0:
                 return True
-            if now.relaxation < 1e-9 or number >= self.max_iterations or self.monitor.expired():
+            hopeless = now.relaxation < _MOMENTS_EXIST or number >= self.max_iterations
+            if hopeless or self.monitor.expired():
                 break
         return False
 
@@ -122,12 +131,12 @@ class NativeSolver:
         precision = "" if self.dtype == DOUBLE else " in extended precision"
         self.monitor.show(f"iteration {number}{precision}: {detail}")
 
-    def _stop(self, number: int, progress: "_Progress") -> Status | None:
+    def _stop(self, number: int, progress: "_Progress") -> Ending | None:
         if self.monitor.expired():
-            return "time_limit"
+            return Ending.TIME_LIMIT
         if number >= self.max_iterations:
-            return "iteration_limit"
-        return "stalled" if progress.stalled else None
+            return Ending.ITERATION_LIMIT
+        return Ending.STALLED if progress.stalled else None
 
 
 class _Progress:

@@ -66,11 +66,11 @@ class Batch:
         _shift(coefficients, centre[self.variables], *self._tables[4:], self.basis.degree)
         return Batch(self.variables, coefficients * self.basis.values(scale[self.variables]))
 
-    def by_degree(self, direction: Array) -> Array:
-        """Shape (K, degree + 1): the coefficients of t ↦ p(t * direction)."""
-        terms = self.coefficients * self.basis.values(direction[self.variables])
-        starts = [self.basis.of_degree(d).start for d in range(self.basis.degree + 1)]
-        return np.add.reduceat(terms, starts, axis=1)
+    def along(self, direction: Array) -> "Batch":
+        """The derivatives in a direction."""
+        raised, weights = self._tables[4:]
+        slopes = self.coefficients[:, raised] * weights
+        return Batch(self.variables, np.einsum("ki,kia->ka", direction[self.variables], slopes))
 
     def embedded(self, variables: Array, degree: int) -> Array:
         """Shape (K, m'): the coefficients on increasing rows of `variables`, which contain ours."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.monomials import monomials
@@ -87,6 +88,26 @@ class FeasibleSet:
         coefficients = np.column_stack([a * b, below * b - above * a, -1.0 * (below & above)])
         batch = Batch(np.arange(len(a))[:, None], coefficients).take(below | above)
         return (batch,) if len(batch) else ()
+
+    def within(self, lower: Array, upper: Array) -> "FeasibleSet":
+        """The part of the set that lies in a box."""
+        lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        return replace(self, lower=lower, upper=upper)
+
+    def with_products(self, cliques: Cliques) -> "FeasibleSet":
+        """The same set, with the product of each two one-sided bounds that share a clique.
+
+        Sums of squares times single bounds cannot show that xy ≥ 0 for x, y ≥ 0, at any order.
+        """
+        sign = np.isfinite(self.lower) * 1.0 - np.isfinite(self.upper)
+        marked = cliques.incidence * (sign != 0)
+        pairs = np.column_stack(sp.triu(marked.T @ marked, 1).nonzero()).astype(int)
+        if not len(pairs):
+            return self
+        a, b = np.where(sign > 0, self.lower, self.upper)[pairs].T
+        coefficients = np.column_stack([a * b, -b, -a, 0 * a, 1 + 0 * a, 0 * a])
+        products = Batch(pairs, coefficients).affine(sign[pairs].prod(axis=1))
+        return replace(self, inequalities=(*self.inequalities, products))
 
     def with_balls(self, cliques: Cliques, radius: float) -> "FeasibleSet":
         """The part of the set where no clique's variables have a larger 2-norm."""

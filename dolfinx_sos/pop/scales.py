@@ -1,72 +1,91 @@
-"""Sizes of variables, taken from the problem so that units do not matter."""
+"""First guesses at the sizes of variables, from the coefficients, so that units do not matter.
+
+They place starts and scale steps. No verdict rests on them.
+"""
 
 import numpy as np
 
-from dolfinx_sos.pop.lagrangian import Objective
-from dolfinx_sos.pop.problem import Problem
+from dolfinx_sos.pop.polynomial import Batch
+from dolfinx_sos.pop.problem import FeasibleSet, Problem
 
 Array = np.ndarray
-
-
-def largest_by_kind(values: Array, kinds: Array) -> Array:
-    """For each variable, the largest of the |values| of its kind."""
-    largest = np.zeros(kinds.max(initial=0) + 1)
-    np.maximum.at(largest, kinds, np.abs(values))
-    return largest[kinds]
 
 
 def coefficient_scale(problem: Problem) -> Array:
     """For each variable, the size beyond which the highest power of its kind dominates.
 
-    This is known before any minimizer, and errs on the large side.
+    This errs on the large side. A constraint that the origin meets may be as wide as it likes, so
+    it counts only for a kind that has no other size.
     """
     feasible, kinds = problem.feasible, problem.kinds
-    constraints = [list(feasible.inequalities), list(feasible.equalities)]
-    sources = [(list(problem.objective.terms), 1)] + [(batches, 0) for batches in constraints]
+    pressing = [batch.take(batch.coefficients[:, 0] < 0) for batch in feasible.inequalities]
+    own = [(list(problem.objective.terms), 1), (pressing, 0), (list(feasible.equalities), 0)]
     scale = np.zeros(problem.size)
     # A kind that has no size of its own takes one from its coupling to those that have.
-    for coupled in (False, True):
-        for kind in np.unique(kinds[scale == 0]):
-            own = kinds == kind
-            others = scale * ~own if coupled else np.zeros(problem.size)
-            for batches, lowest in sources:
-                sums = np.zeros(problem.degree + 1)
-                for batch in batches:
-                    powers = own[batch.variables] @ batch.basis.exponents.T.astype(float)
-                    sizes = np.abs(batch.coefficients) * own[batch.variables].any(axis=1)[:, None]
-                    sizes *= batch.basis.values((own + others)[batch.variables])
-                    sums += np.bincount(powers.astype(int).ravel(), sizes.ravel(), len(sums))
-                scale[own] = np.maximum(scale[own], _root_bound(sums[lowest:]))
+    for sources in (own, [(list(feasible.inequalities), 0)]):
+        for coupled in (False, True):
+            for kind in np.unique(kinds[scale == 0]):
+                members, others = kinds == kind, scale * (kinds != kind) * coupled
+                sizes = (_size_in(batches, lowest, members, others) for batches, lowest in sources)
+                scale[members] = max(sizes)
     for total in feasible.totals:
-        target = max((abs(b) for b in (total.lower, total.upper) if np.isfinite(b)), default=0.0)
+        target = min((abs(b) for b in (total.lower, total.upper) if np.isfinite(b)), default=0.0)
         reached = total.polynomial.magnitude(np.ones(problem.size))
         if reached:
             scale[scale == 0] = (target / reached) ** (1 / max(1, total.polynomial.degree))
     lower, upper = feasible.hull
-    limits = largest_by_kind(np.maximum(-lower, upper), kinds)
-    walls = largest_by_kind(np.nan_to_num(np.abs([lower, upper]), posinf=0).max(axis=0), kinds)
+    walls = _by_kind(_walls(feasible), kinds)
     scale = np.where(scale > 0, scale, np.where(walls > 0, walls, 1.0))
-    return np.maximum(np.minimum(scale, limits), largest_by_kind(np.clip(0, lower, upper), kinds))
+    scale = np.minimum(scale, _by_kind(np.maximum(-lower, upper), kinds))
+    return np.maximum(scale, _by_kind(np.clip(0, lower, upper), kinds))
 
 
-def probed_scale(objective: Objective, x: Array, kinds: Array) -> Array:
-    """For each variable, the size of its kind at x, or of a diagonal Newton step from there.
+def outermost_scale(feasible: FeasibleSet, scale: Array) -> Array:
+    """A multiple of `scale` that reaches every bound, and the size at which each constraint acts."""
+    factors = [1.0, np.max(_walls(feasible) / scale, initial=0.0)]
+    for batch in (*feasible.inequalities, *feasible.equalities):
+        factors.append(np.max(_root_bounds(_sizes_by_degree(batch, scale)), initial=0.0))
+    for total in feasible.totals:
+        sizes = np.zeros(total.polynomial.degree + 1)
+        for term in total.polynomial.terms:
+            sizes[: term.basis.degree + 1] += _sizes_by_degree(term, scale).sum(axis=0)
+        sizes[0] += max((abs(b) for b in (total.lower, total.upper) if np.isfinite(b)), default=0)
+        factors.append(_root_bounds(sizes[None])[0])
+    return scale * max(factors)
 
-    This serves an objective whose coefficients are not known.
-    """
-    gradient, entries = objective.derivatives(x)
-    rows, columns = objective.pattern
-    diagonal = np.abs(np.bincount(rows, entries * (rows == columns), len(x)))
-    steps = np.divide(gradient, diagonal, out=np.zeros(len(x)), where=diagonal > 0)
-    sizes = largest_by_kind(x, kinds)
-    sizes = np.maximum(sizes, np.where(sizes > 0, 1e-3, 1.0) * largest_by_kind(steps, kinds))
-    return np.where(sizes > 0, sizes, 1.0)
+
+def _walls(feasible: FeasibleSet) -> Array:
+    return np.nan_to_num(np.abs(feasible.hull), posinf=0).max(axis=0)
 
 
-def _root_bound(sizes: Array) -> float:
-    """Where the last nonzero term of Σ sizes[k] tᵏ overtakes each other one; 0 if it is alone."""
-    present = np.flatnonzero(sizes)
-    if len(present) < 2:
-        return 0.0
-    top, rest = present[-1], present[:-1]
-    return float(np.max((sizes[rest] / sizes[top]) ** (1 / (top - rest))))
+def _by_kind(values: Array, kinds: Array) -> Array:
+    largest = np.zeros(kinds.max(initial=0) + 1)
+    np.maximum.at(largest, kinds, np.abs(values))
+    return largest[kinds]
+
+
+def _sizes_by_degree(batch: Batch, scale: Array) -> Array:
+    """Shape (K, degree + 1): the sizes of the terms of each degree, at `scale`."""
+    terms = np.abs(batch.coefficients) * batch.basis.values(scale[batch.variables])
+    starts = [batch.basis.of_degree(d).start for d in range(batch.basis.degree + 1)]
+    return np.add.reduceat(terms, starts, axis=1)
+
+
+def _size_in(batches: list[Batch], lowest: int, members: Array, others: Array) -> float:
+    """The size of some variables at which their top power overtakes those from `lowest` up."""
+    sums = np.zeros(max([lowest] + [batch.basis.degree for batch in batches]) + 1)
+    for batch in batches:
+        powers = members[batch.variables] @ batch.basis.exponents.T.astype(float)
+        sizes = np.abs(batch.coefficients) * members[batch.variables].any(axis=1)[:, None]
+        sizes *= batch.basis.values((members + others)[batch.variables])
+        sums += np.bincount(powers.astype(int).ravel(), sizes.ravel(), len(sums))
+    return float(_root_bounds(sums[None, lowest:])[0])
+
+
+def _root_bounds(sizes: Array) -> Array:
+    """Where the last nonzero term of each Σ sizes[k] tᵏ overtakes each other; 0 if it is alone."""
+    top = sizes.shape[1] - 1 - np.argmax(sizes[:, ::-1] > 0, axis=1)[:, None]
+    below = top - np.arange(sizes.shape[1])
+    leading = np.take_along_axis(sizes, top, axis=1)
+    ratios = np.divide(sizes, leading, out=np.zeros(sizes.shape), where=(below > 0) & (leading > 0))
+    return np.max(ratios ** (1 / np.maximum(below, 1)), axis=1)

@@ -12,21 +12,22 @@ from operator import length_hint
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from dolfinx_sos.pop.curvature import NewtonSystem, Solve
-from dolfinx_sos.pop.lagrangian import AugmentedLagrangian, Constraints, Objective
+from dolfinx_sos.local.curvature import NewtonSystem
+from dolfinx_sos.local.lagrangian import AugmentedLagrangian, Constraints, Objective
+from dolfinx_sos.local.layout import Layout
+from dolfinx_sos.local.model import Model
 from dolfinx_sos.pop.problem import FeasibleSet
+from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 
 FEASIBLE = 1e-11
 """The largest violation of a constraint, relative to the size of its terms, that counts as none."""
-ROUNDING = 1e-14
-"""What a value cannot resolve, relative to the sum of the sizes of its terms."""
-_NO_SHIFT = 1e-14
 _RUNAWAY = 1e9
+"""A descent stops when it has gone this many times further out than anything in the problem."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Point:
     """Where a descent ended.
 
@@ -36,6 +37,7 @@ class Point:
         converged: Whether it is a local minimizer, as far as second derivatives can tell.
         runaway: Whether the descent was heading for infinity.
         multipliers: One for each row of `Constraints`.
+        rounding: The most that rounding can have changed `value`, once that has been judged.
     """
 
     x: Array
@@ -44,25 +46,39 @@ class Point:
     converged: bool
     runaway: bool
     multipliers: Array
+    rounding: float = 0.0
 
 
 class Descent:
-    """Descents of one objective over one set, in variables whose typical size is `scale`."""
+    """Descents of one objective over one set.
+
+    Attributes:
+        scale: The typical size of each variable.
+        far: The largest size that a bound or a constraint gives it.
+    """
 
     def __init__(
         self,
         objective: Objective,
         feasible: FeasibleSet,
+        layout: Layout,
         scale: Array,
+        far: Array,
         expired: Callable[[], bool] = lambda: False,
     ) -> None:
         self.objective, self.feasible, self.scale = objective, feasible, scale
+        self.layout, self.far = layout, far
         self.constraints = Constraints(feasible, scale)
         pattern = map(np.append, objective.pattern, self.constraints.pattern)
         self.system = NewtonSystem(len(scale), *pattern)
         self._ratios = scale[self.system.columns] / scale[self.system.rows]
-        self._bounded = bool(np.isfinite([feasible.lower, feasible.upper]).any())
+        self.bounded = bool(np.isfinite([feasible.lower, feasible.upper]).any())
         self._expired = expired
+
+    @property
+    def seconds(self) -> float:
+        """About the time of a descent: 25 steps, and five times that for multipliers."""
+        return 25 * self.system.seconds * (1 if self.feasible.is_box else 5)
 
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
@@ -73,39 +89,56 @@ class Descent:
         feasible = self.constraints.violation(x) <= FEASIBLE
         return Point(x, self.objective(x), feasible, False, False, np.zeros(self.constraints.count))
 
-    def __call__(self, start: Array, steps: int = 1000) -> Point:
-        """Descend from `start`. If that is feasible, the end is not higher, but for rounding."""
+    def far_point(self, x: Array) -> Point:
+        """A point on the way to infinity, which is feasible if it is so for its size."""
+        met = Constraints(self.feasible, np.maximum(self.scale, np.abs(x))).violation(x) <= FEASIBLE
+        return Point(x, self.objective(x), met, False, True, np.zeros(self.constraints.count))
+
+    def dominant(self, entries: Array) -> Array:
+        """A diagonal that dominates the matrix with these entries, in any units."""
+        return np.bincount(self.system.rows, np.abs(entries) * self._ratios, len(self.scale))
+
+    def penalties(self, x: Array) -> Array:
+        """For each constraint, a penalty that is about as stiff as the objective at a point."""
+        gradient, entries = self.objective.derivatives(x)
+        rows, columns = self.objective.pattern
+        size = np.abs(entries) @ (self.scale[rows] * self.scale[columns])
+        penalty = np.full(self.constraints.count, (size + np.abs(gradient) @ self.scale) or 1.0)
+        penalty[: self.constraints.local_count] /= len(x)
+        return penalty
+
+    def __call__(self, start: Array, steps: int = 1000, growth: float = _RUNAWAY) -> Point:
+        """Descend from `start`. If that is feasible, the end is not higher, but for rounding.
+
+        The descent is a runaway once it is `growth` times further out than `start` and `far`.
+        """
         with np.errstate(all="ignore"):
             first = self.at(self.clip(start))
             if not len(start):
                 return first
+            horizon = growth * np.maximum(self.far, self.layout.by_kind(first.x))
             if not self.constraints.count:
-                return self._multiplier_method(first.x, 0.0, steps)
+                return self._multiplier_method(first.x, np.zeros(0), steps, horizon)
+            penalties = self.penalties(first.x)
             # A soft penalty may let the descent cross into a worse basin, or away for good.
             for stiffness in (1e1, 1e5):
-                end = self._multiplier_method(first.x, stiffness, steps)
+                end = self._multiplier_method(first.x, stiffness * penalties, steps, horizon)
                 slack = 1e-10 * max(abs(first.value), abs(end.value))
                 if end.feasible and not (first.feasible and end.value > first.value + slack):
                     return end
             return first if first.feasible else end
 
-    def _multiplier_method(self, x: Array, stiffness: float, steps: int) -> Point:
-        constraints, penalty = self.constraints, np.full(self.constraints.count, stiffness)
-        if constraints.count:
-            gradient, entries = self.objective.derivatives(x)
-            rows, columns = self.objective.pattern
-            size = np.abs(entries) @ (self.scale[rows] * self.scale[columns])
-            penalty *= (size + np.abs(gradient) @ self.scale) or 1.0
-            penalty[: constraints.local_count] /= len(x)
+    def _multiplier_method(self, x: Array, penalty: Array, steps: int, horizon: Array) -> Point:
+        constraints = self.constraints
         merit, previous = AugmentedLagrangian(self.objective, constraints, penalty), np.inf
         budget = iter(range(3 * steps))
         for _ in range(30):
-            end, converged, runaway = self._newton(merit, x, islice(budget, steps))
+            end, converged, runaway = self._newton(merit, x, islice(budget, steps), horizon)
             forces = merit.forces(end)
             error = np.abs((forces - merit.multipliers) / merit.penalty).max(initial=0.0)
             if error <= 1e-3 * FEASIBLE or FEASIBLE > error > previous / 4 or self._expired():
                 break
-            if runaway and (escape := self._escape(x, end)) is not None:
+            if runaway and (escape := self._escape(x, end, horizon)) is not None:
                 return escape
             if not length_hint(budget):
                 break
@@ -119,7 +152,7 @@ class Descent:
         feasible = constraints.violation(end) <= FEASIBLE
         return Point(end, self.objective(end), feasible, converged, runaway, forces)
 
-    def _escape(self, start: Array, end: Array) -> Point | None:
+    def _escape(self, start: Array, end: Array, horizon: Array) -> Point | None:
         """A feasible point that is as far out and as low, if one is near a runaway's end.
 
         Otherwise the descent has only outrun a penalty that was too soft.
@@ -132,23 +165,24 @@ class Descent:
                 return None
             slopes = constraints.jacobian(far)[np.flatnonzero(excess)] * unit
             far = self.clip(far - unit * lsmr(slopes, excess[excess != 0], atol=0, btol=1e-14)[0])
-        met = Constraints(self.feasible, np.maximum(self.scale, np.abs(far))).violation(far)
-        before, value = self.objective(start), self.objective(far)
-        kept = before - value > (before - self.objective(end)) / 2 > 0
-        if met <= FEASIBLE and kept and np.linalg.norm(far / self.scale) > 0.1 * _RUNAWAY:
-            return Point(far, value, True, False, True, np.zeros(constraints.count))
-        return None
+        point, before = self.far_point(far), self.objective(start)
+        kept = before - point.value > (before - self.objective(end)) / 2 > 0
+        return point if point.feasible and kept and self._beyond(far, horizon / 10) else None
+
+    def _beyond(self, x: Array, horizon: Array) -> bool:
+        """Whether a variable has passed the horizon, on a side where no bound will stop it."""
+        walls = np.where(x > 0, self.feasible.upper, self.feasible.lower)
+        return bool(self.layout.max((np.abs(x) > horizon) & np.isinf(walls)))
 
     def _newton(
-        self, merit: AugmentedLagrangian, x: Array, steps: Iterator[int]
+        self, merit: AugmentedLagrangian, x: Array, steps: Iterator[int], horizon: Array
     ) -> tuple[Array, bool, bool]:
         """The end point, whether it is a minimizer, and whether it ran away."""
         value, shift, promised = merit(x), 1e-2, np.inf
-        horizon = _RUNAWAY * np.maximum(self.scale, np.abs(x))
         for _ in steps:
             if self._expired():
                 break
-            model = _Model(self, x, *merit.derivatives(x), shift)
+            model = Model(self, x, *merit.derivatives(x), shift)
             if model.solve is None:
                 break
             shift = shift if model.convex else model.shift
@@ -168,7 +202,7 @@ class Descent:
             if moved is None:
                 return x, True, False
             x, value = moved
-            if np.any(np.abs(x) > horizon):
+            if self._beyond(x, horizon):
                 return x, False, True
         return x, False, False
 
@@ -199,7 +233,7 @@ class Descent:
         return trial, after
 
     def _leave_saddle(
-        self, merit: AugmentedLagrangian, x: Array, value: float, model: "_Model"
+        self, merit: AugmentedLagrangian, x: Array, value: float, model: Model
     ) -> tuple[Array, float] | None:
         direction = model.softest_mode()
         direction /= np.max(np.abs(direction) / self.scale)
@@ -209,49 +243,3 @@ class Descent:
                 if (after := merit(trial)) < value:
                     return trial, after
         return None
-
-
-class _Model:
-    """The quadratic model at a point, made convex by adding `shift` times a diagonal metric."""
-
-    def __init__(
-        self,
-        descent: Descent,
-        x: Array,
-        gradient: Array,
-        entries: Array,
-        dense: Array,
-        shift: float,
-    ) -> None:
-        system, scale, feasible = descent.system, descent.scale, descent.feasible
-        self.gradient = gradient
-        # These weights dominate the Hessian, so a shift above one always succeeds.
-        weights = np.bincount(system.rows, np.abs(entries) * descent._ratios, len(x))
-        weights = weights + np.abs(gradient) / np.maximum(scale, np.abs(x))
-        self.weights = np.maximum(weights, (1e-12 * np.max(weights * scale**2) or 1.0) / scale**2)
-        self._free = np.ones(len(x), bool)
-        if descent._bounded:
-            sliding = x - gradient / self.weights
-            self._free = (sliding >= feasible.lower) & (sliding <= feasible.upper)
-            if not self._free.all():
-                entries = entries * (self._free[system.rows] & self._free[system.columns])
-                dense = dense * self._free
-        factor = system.matrix(entries, dense)
-        self.solve: Solve | None = None
-        self.shift = _NO_SHIFT
-        while self.solve is None and self.shift < 20 and np.isfinite(weights).all():
-            self.solve = factor(self.weights * np.where(self._free, self.shift, 1.0))
-            if self.solve is None:
-                self.shift = max(4 * self.shift, shift / 4)
-        self.convex = self.shift == _NO_SHIFT
-        if self.solve is not None:
-            self.step = -self.solve(gradient)
-
-    def softest_mode(self) -> Array:
-        """A direction of least curvature, by inverse iteration."""
-        assert self.solve is not None
-        mode = np.random.default_rng(0).standard_normal(len(self._free)) / np.sqrt(self.weights)
-        for _ in range(30):
-            mode = self.shift * self.solve(self.weights * self._free * mode)
-            mode /= np.sqrt(self.weights @ mode**2)
-        return mode

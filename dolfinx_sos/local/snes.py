@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.pop.descent import Descent, Point
+from dolfinx_sos.local.descent import Descent, Point
+from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 _petsc: Any = PETSc
@@ -136,6 +137,7 @@ def polish(descent: Descent, start: Point, options: dict[str, Any] | None) -> Po
         snes.setJacobian(jacobian, matrix)
         snes.solve(None, state)
         end = descent.at(descent.clip(conditions.point(state.array_r)))
-    if end.feasible and end.value <= start.value + 1e-15 * abs(start.value):
+    before = descent.objective(start.x)
+    if end.feasible and end.value <= before + ROUNDING * abs(before):
         return replace(start, x=end.x, value=end.value)
     return start

@@ -13,7 +13,7 @@ from dolfinx_sos.fem.energy import team_of
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.transfer import transfer
 from dolfinx_sos.monitor import Monitor
-from dolfinx_sos.pop.descent import Descent
+from dolfinx_sos.local.descent import Descent
 from dolfinx_sos.pop.scales import probed_scale
 from dolfinx_sos.result import Result
 from dolfinx_sos.sdp.threads import blas_threads

@@ -27,9 +27,13 @@ class NewtonSystem:
         self._slots = np.where(below >= 0, self._place[columns] * self._band + below, -1) + 1
 
     @property
-    def flops(self) -> float:
-        """About the cost of a factorization."""
-        return float(self._size) * min(self._band, 400) ** 2
+    def seconds(self) -> float:
+        """About the time of a Newton step: a fixed cost, the entries and the factorization."""
+        return 1.5e-4 + 4e-8 * len(self.rows) + 3e-10 * self._size * min(self._band, 400) ** 2
+
+    def quadratic_form(self, entries: Array, vector: Array) -> float:
+        """vᵀMv for the matrix M with these entries."""
+        return float(entries @ (vector[self.rows] * vector[self.columns]))
 
     def matrix(self, entries: Array, dense: Array) -> Callable[[Array], Solve | None]:
         """For M = entries + denseᵀ dense, a function that factors M + diag(shift) if definite."""

@@ -1,0 +1,42 @@
+"""The scalar components of the unknown, and their names."""
+
+import numpy as np
+
+from dolfinx_sos.fem.c1.subspace import subspace_of
+from dolfinx_sos.fem.dofs import cell_dofs, fields, gather_dofs
+from dolfinx_sos.fem.unknowns import Unknowns
+
+Array = np.ndarray
+
+
+def parts_of(unknowns: Unknowns) -> tuple[Array, list[str]]:
+    """The number of each free variable's component, and the name of each number. Collective.
+
+    In a C¹ space, values and derivatives are two parts of one name.
+    """
+    labels, names = [], []
+    for position, (u, nodal) in enumerate(zip(unknowns.functions, unknowns.nodal, strict=True)):
+        several = len(unknowns.functions) > 1
+        name = f"unknown {position} ({u.name})" if several else u.name
+        if subspace_of(u):
+            labels.append(len(names) + nodal.kinds)
+            names += [name, name]
+            continue
+        space, label = u.function_space, np.zeros(len(u.x.array), int)
+        dofs, whole = cell_dofs(space), u.ufl_element()
+        for number, (element, span) in enumerate(fields(whole)):
+            field = f"sub-space {number} of {name}" if whole.is_mixed else name
+            count = element.block_size
+            label[dofs[:, span]] = len(names) + np.arange(element.dim) % count
+            names += [f"component {i} of {field}" for i in range(count)] if count > 1 else [field]
+        labels.append(gather_dofs(space, label, unknowns.team))
+    return unknowns.largest(np.concatenate(labels)).astype(int), names
+
+
+def held_sizes(unknowns: Unknowns) -> Array:
+    """For each free variable, the largest size among the values of its kind that are not free."""
+    starts = np.cumsum([0] + [part.kinds.max() + 1 for part in unknowns.nodal])
+    kinds = np.concatenate([part.kinds + starts[i] for i, part in enumerate(unknowns.nodal)])
+    sizes = np.zeros(starts[-1])
+    np.maximum.at(sizes, kinds, np.abs(unknowns.given) * (unknowns.variable < 0))
+    return sizes[unknowns.kinds]

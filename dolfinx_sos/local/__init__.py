@@ -1,0 +1,1 @@
+"""Descents to local minimizers."""

@@ -1,0 +1,67 @@
+"""An energy over a set of variables, as a search sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_sos.local.descent import Descent, Point
+from dolfinx_sos.local.layout import Layout
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.pop.problem import Problem
+from dolfinx_sos.pop.rounding import ROUNDING
+from dolfinx_sos.pop.scales import coefficient_scale, outermost_scale
+
+Array = np.ndarray
+
+_JITTERS = 4
+"""Evaluations that show the noise in the energy. Their range is within a small factor of it."""
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """Methods are collective.
+
+    Attributes:
+        descent: Finds local minimizers. Its `scale` is a first guess at the size of the variables.
+        energy: The value that counts. DOLFINx differentiates before it multiplies, so its assembly
+            loses far fewer digits than a polynomial does.
+        magnitude: At least the sum of the sizes of the terms of the energy at a point.
+        team: The ranks that can each descend on their own.
+    """
+
+    descent: Descent
+    layout: Layout
+    energy: Callable[[Array], float]
+    magnitude: Callable[[Array], float]
+    team: Team
+
+    @classmethod
+    def of_polynomial(
+        cls,
+        problem: Problem,
+        team: Team,
+        expired: Callable[[], bool] = lambda: False,
+        energy: Callable[[Array], float] | None = None,
+        parts: Array | None = None,
+    ) -> "Landscape":
+        """The landscape of a problem that every rank holds."""
+        layout = Layout(problem.kinds, problem.kinds if parts is None else parts)
+        scale, objective = coefficient_scale(problem), problem.objective
+        far = outermost_scale(problem.feasible, scale)
+        descent = Descent(objective, problem.feasible, layout, scale, far, expired)
+        return cls(descent, layout, energy or objective, objective.magnitude, team)
+
+    def rounding(self, x: Array) -> float:
+        """The most that rounding can change a value at a point."""
+        return ROUNDING * self.magnitude(x)
+
+    def noise(self, x: Array) -> float:
+        """How much the energy does change with the last bits of a point."""
+        shifts = self.layout.random(0).uniform(-1, 1, (_JITTERS, len(x)))
+        return float(np.ptp([self.energy(x * (1 + ROUNDING * shift)) for shift in shifts]))
+
+    def judged(self, point: Point) -> Point:
+        """A descent's end, with the value that counts."""
+        with np.errstate(all="ignore"):
+            return replace(point, value=self.energy(point.x), rounding=self.rounding(point.x))

@@ -1,0 +1,56 @@
+"""How an energy responds to small changes of a point, with its active constraints kept."""
+
+import numpy as np
+
+from dolfinx_sos.local.descent import Point
+from dolfinx_sos.local.landscape import Landscape
+from dolfinx_sos.local.model import Model
+
+Array = np.ndarray
+
+_FIRST_SHIFT = 1e-6
+"""Where a point is no minimizer, a small shift keeps the soft directions soft."""
+
+
+class Response:
+    """The Lagrangian around a point. Methods are collective.
+
+    Attributes:
+        gradient: Of the Lagrangian. It vanishes, except where a bound is active.
+        weights: A diagonal that dominates its Hessian.
+        model: Its quadratic model, with springs on the active constraints.
+        held: Whether a constraint is active.
+    """
+
+    def __init__(self, landscape: Landscape, point: Point, spring: float) -> None:
+        self._landscape, self._point, descent = landscape, point, landscape.descent
+        constraints, x = descent.constraints, point.x
+        self.gradient, self._entries = descent.objective.derivatives(x)
+        stiff, dense = self._entries, np.zeros((0, len(x)))
+        taut = (point.multipliers != 0) | (constraints.lower == constraints.upper)
+        self.held = bool(landscape.layout.max(taut))
+        if not descent.feasible.is_box:
+            springs = spring * descent.penalties(x) * taut
+            pull, bend, _ = constraints.derivatives(x, point.multipliers, 0 * springs)
+            _, sprung, dense = constraints.derivatives(x, point.multipliers, springs)
+            self.gradient, stiff = self.gradient + pull, np.append(stiff, sprung)
+            self._entries = np.append(self._entries, bend)
+        self.weights = descent.dominant(self._entries)
+        self.model = Model(descent, x, self.gradient, stiff, dense, _FIRST_SHIFT)
+        self._level = self._lagrangian(x, point.value)
+
+    def curvature(self, direction: Array) -> float:
+        """The second derivative in a direction."""
+        return self._landscape.descent.system.quadratic_form(self._entries, direction)
+
+    def rise(self, change: Array) -> float:
+        """How far the Lagrangian rises above its tangent plane."""
+        x, landscape = self._point.x + change, self._landscape
+        with np.errstate(all="ignore"):
+            value = self._lagrangian(x, landscape.energy(x))
+        return value - self._level - landscape.layout.dot(self.gradient, change)
+
+    def _lagrangian(self, x: Array, energy: float) -> float:
+        if not self.held:
+            return energy
+        return energy + float(self._point.multipliers @ self._landscape.descent.constraints(x))

@@ -1,0 +1,86 @@
+"""What to tell the user when there is no certificate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_sos.errors import format_bytes
+from dolfinx_sos.local.landscape import Landscape
+from dolfinx_sos.moments.solver import Ending, Solver
+from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.escalation import next_order
+from dolfinx_sos.search.trial import Attempt
+
+CANCELLATION = (
+    "The gap is at the level of rounding: the energy's terms are far larger than the differences "
+    "between its values. Try a softer penalty, an unknown or an energy without a large offset, a "
+    "coarser mesh if it is very fine, or a larger tol."
+)
+UNREFINED = "The bound is tight, but this point is not within tol of it. Refine it, or raise tol."
+ORDER_FIXED = "The order was fixed."
+NO_PROGRESS = "Stronger relaxations stopped helping."
+TOO_SLOW = "A stronger relaxation would cost too much to try unasked."
+TOO_LARGE = "A stronger relaxation would not fit in max_memory."
+
+
+def for_gap(last: Attempt, reason: str, solver: Solver) -> str:
+    """What the user could try after an attempt, and what it would cost with this solver."""
+    plan = last.plan
+    if last.ending is Ending.ITERATION_LIMIT and plan.posed.feasible.is_bounded:
+        return 'Try a larger "max_iterations" in solver_options.'
+    if plan.is_cone:
+        return "Without bounds on both sides a higher order cannot help. Try giving some."
+    if last.ending is Ending.UNBOUNDED:
+        return "The relaxation has no lower bound on this set. Try giving bounds on both sides."
+    if last.ending is not Ending.SOLVED:
+        return (
+            "The solver ran out of accuracy short of the relaxation's optimum. Try tighter bounds, "
+            'a larger tol, or the native solver with solver_options={"precision": "extended"}.'
+        )
+    raised, cost = next_order(plan), solver.cost(last.last.cost)
+    growth = raised.least_cost.memory / plan.least_cost.memory
+    seconds = max(solver.cost(raised.least_cost).seconds, cost.seconds * growth**limit.TIME_BY_MEMORY)
+    remedies = [
+        f"order={raised.orders[0]} (roughly {duration(seconds)} and "
+        f"{format_bytes(growth * cost.memory)})",
+        *([] if plan.cliques.has_running_intersection() else ['cliques="chordal"']),
+        *(["a coarser mesh"] if len(plan.cliques) > 1 else []),
+    ]
+    return f"{reason} Try {', '.join(remedies)} or tighter bounds."
+
+
+def for_runaway(landscape: Landscape, names: Sequence[str]) -> str:
+    """Why an energy may have no bottom. `names` has one for each part of the unknown. Collective."""
+    layout, descent = landscape.layout, landscape.descent
+    x = descent.clip(descent.scale * layout.random(0).uniform(-1, 1, len(descent.scale)))
+    entries, (rows, columns) = descent.objective.derivatives(x)[1], descent.objective.pattern
+    linear, concave, convex = [], [], False
+    for part in layout.present_parts:
+        left, right = layout.parts[rows] == part, layout.parts[columns] == part
+        diagonal = entries[left & (rows == columns)]
+        if not layout.max(entries[left & right] != 0):
+            linear += [names[part]] * bool(layout.max(entries[left & ~right] != 0))
+        elif not layout.max(diagonal > 0):
+            concave.append(names[part])
+        else:
+            convex = True
+    opening = "The energy fell without end along a feasible path, so u holds no minimizer."
+    if linear:
+        return (
+            f"{opening} It is linear in {', '.join(linear)}, which looks like a Lagrange "
+            "multiplier. Leave that out, and state what it enforces as a Constraint."
+        )
+    if concave and convex:
+        return (
+            f"{opening} It is concave in {', '.join(concave)}, so the solution may be a saddle "
+            "point. Eliminate that field, or state its equation as a Constraint."
+        )
+    return f"{opening} Check the signs and the boundary conditions, or give bounds."
+
+
+def duration(seconds: float) -> str:
+    """A time, as people write it."""
+    for unit, length in (("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{np.fmax(1.0, seconds):.0f} s"

@@ -1,0 +1,124 @@
+"""Where descents start. Each method takes a pool and returns one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_sos.local.descent import Point
+from dolfinx_sos.local.runaway import followed
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.energy_scale import energy_scale
+from dolfinx_sos.search.pool import Pool
+from dolfinx_sos.search.rung import Proof
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Explorer:
+    """Finds the search's points. Methods are collective."""
+
+    monitor: Monitor
+
+    def begin(self, pool: Pool, given: Array) -> Pool:
+        """Descend from a given point, from zero and from two constants."""
+        guess = pool.landscape.descent.scale
+        starts = [given] * bool(pool.landscape.layout.max(given != 0))
+        return self.descend(pool, [*starts, 0 * guess, guess / 2, -guess / 2], limit.TRIAL_STEPS)
+
+    def prepare(self, pool: Pool, seconds: float) -> Pool:
+        """Descend from as many random points as a bound of this cost deserves."""
+        landscape = pool.landscape
+        affordable = limit.SCATTER_SHARE * seconds / landscape.descent.seconds
+        numbers = range(pool.scattered, int(min(limit.MOST_SCATTERED, affordable)))
+        if not numbers:
+            return pool
+        amplitudes = np.resize(limit.AMPLITUDES, numbers.stop)
+        starts = [amplitudes[n] * pool.extent * _noise(pool, 1, n) for n in numbers]
+        return self.descend(replace(pool, scattered=numbers.stop), starts, limit.TRIAL_STEPS)
+
+    def follow(self, pool: Pool, proof: Proof) -> Pool:
+        """Descend from a proof's points, and look further if there are none or no bottom."""
+        if proof.bound == math.inf:
+            return pool
+        pool = self.descend(pool, proof.starts, limit.FULL_STEPS)
+        if pool.best is None and "seeking" not in pool.tried:
+            pool = self._seek(replace(pool, tried=pool.tried | {"seeking"}))
+        if proof.bottomless and not pool.runaway and "afar" not in pool.tried:
+            pool = self._from_afar(replace(pool, tried=pool.tried | {"afar"}))
+        return pool
+
+    def descend(self, pool: Pool, starts: Sequence[Array], steps: int) -> Pool:
+        """Add the ends of descents. Only a new best point is sure to be followed to the end."""
+        landscape, before = pool.landscape, pool.best
+        if not len(starts):
+            return pool
+        with self.monitor.stage("candidates"):
+            pool = self._add(pool, starts, steps)
+            if pool.best is None or pool.best is before or pool.runaway:
+                return pool
+            if not pool.best.converged:
+                pool = self._add(pool, [pool.best.x], limit.LAST_STEPS)
+            pool = _rescaled(pool)
+            # Most symmetric energies are even, and trying that costs one evaluation.
+            best = pool.points[0]
+            mirrored = landscape.judged(landscape.descent.at(landscape.descent.clip(-best.x)))
+            if mirrored.feasible and mirrored.value <= best.value + pool.tolerance(best.value):
+                pool = self._add(pool, [mirrored.x], steps)
+            return pool if pool.best is best else _rescaled(pool)
+
+    def _seek(self, pool: Pool) -> Pool:
+        """Descend from wide random points until one ends within the constraints."""
+        for number, amplitude in enumerate(limit.SEEKING):
+            if pool.best is None and not self.monitor.expired():
+                size = amplitude * pool.landscape.descent.scale
+                starts = [size * _noise(pool, 2, number, n) for n in range(limit.STARTS_A_ROUND)]
+                pool = self.descend(pool, starts, limit.TRIAL_STEPS)
+        return pool
+
+    def _from_afar(self, pool: Pool) -> Pool:
+        """Descend from far away, where the terms of highest degree decide."""
+        descent, kinds = pool.landscape.descent, pool.landscape.layout.kinds
+        size, starts = np.maximum(descent.scale, pool.extent), []
+        # From very far, the way back to curved constraints is a long crawl.
+        distances = limit.FAR if descent.feasible.is_box else limit.FAR[:1]
+        for number, distance in enumerate(np.resize(distances, 2 * len(distances))):
+            rough = _noise(pool, 3, number)
+            levels = np.random.default_rng(number).standard_normal(kinds.max(initial=0) + 1)
+            for shape in (rough, levels[kinds] + limit.RIPPLE * rough):
+                starts += [sign * distance * size * shape for sign in (1, -1)]
+        steps = limit.FULL_STEPS if descent.feasible.is_box else limit.TRIAL_STEPS
+        return self.descend(pool, starts, steps)
+
+    def _add(self, pool: Pool, starts: Sequence[Array], steps: int) -> Pool:
+        """Ranks that can descend on their own take one start each at a time."""
+        landscape, team = pool.landscape, pool.landscape.team
+        ends: list[Point] = []
+        for first in range(0, len(starts), team.size):
+            own = starts[first : first + team.size][team.rank :][:1]
+            for part in team.gather([landscape.descent(start, steps) for start in own]):
+                for end in (landscape.judged(end) for end in part if end.feasible):
+                    end = self._checked(pool, ends, end) if end.runaway else end
+                    if end.runaway:
+                        return replace(pool, runaway=True)
+                    ends += [end] * math.isfinite(end.value)
+        return replace(pool, points=pool.merged(ends))
+
+    def _checked(self, pool: Pool, others: list[Point], end: Point) -> Point:
+        """Where a descent that passed its horizon leads."""
+        landscape = pool.landscape
+        known = [*pool.points[:1], *others] or [landscape.judged(landscape.descent.at(pool.centre))]
+        lowest = min(known, key=lambda point: point.value)
+        return followed(landscape, end, lowest.x, lowest.value)
+
+
+def _noise(pool: Pool, *seed: int) -> Array:
+    layout = pool.landscape.layout
+    return layout.random(*seed).standard_normal(len(layout.kinds))
+
+
+def _rescaled(pool: Pool) -> Pool:
+    return replace(pool, scale=energy_scale(pool.landscape, pool.points[0]))

@@ -1,0 +1,155 @@
+"""The paper's hierarchy of moment relaxations, as a rung: which one, which solver, and what for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from dolfinx_sos.errors import MemoryLimitError
+from dolfinx_sos.moments.solver import Ending, Solver
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.search import advice
+from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.escalation import stronger_plans
+from dolfinx_sos.search.gauge import find_gauge
+from dolfinx_sos.search.plan import Plan
+from dolfinx_sos.search.pool import Pool
+from dolfinx_sos.search.rung import Halt, State, Step
+from dolfinx_sos.search.settings import Settings
+from dolfinx_sos.search.trial import Attempt, Goal, Trial
+from dolfinx_sos.search.workshop import Workshop
+from dolfinx_sos.status import Status
+
+_STATUSES = {Ending.STALLED: Status.STALLED, Ending.ITERATION_LIMIT: Status.ITERATION_LIMIT}
+
+
+class Hierarchy:
+    """The `Rung` that begins with one plan, and strengthens it while that is modest in cost.
+
+    Args:
+        first: The plan.
+        solvers: From fast to precise.
+        held: For each variable, the size of the values of its kind that are not free.
+    """
+
+    def __init__(
+        self,
+        first: Plan,
+        solvers: Sequence[Solver],
+        settings: Settings,
+        monitor: Monitor,
+        held: np.ndarray | float = 0.0,
+    ) -> None:
+        self._first, self._solvers, self._settings, self._held = first, solvers, settings, held
+        self._workshop = Workshop(solvers, settings.max_memory, monitor)
+
+    def offer(self, state: State) -> Step | Halt:
+        """Go on with the last plan while that may help, and then turn to another."""
+        pool = state.pool
+        trials = [proof.record for proof in state.proofs if isinstance(proof.record, Trial)]
+        if not trials:
+            return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
+        by_plan = [list(own) for _, own in groupby(trials, lambda trial: trial.plan)]
+        if not pool.outgrows(trials[-1].plan.box):
+            trial = self._continuation(by_plan[-1], state)
+            if trial is not None:
+                return self._workshop.step(trial, pool)
+        return self._escalation([self._attempt(own, state) for own in by_plan], state)
+
+    def _opening(self, plan: Plan, pool: Pool, *, refute: bool = False) -> Trial:
+        """The first trial of a plan. Raises if that is too large."""
+        goal = Goal.CERTIFY if self._can_certify(plan, pool) else Goal.SOLVE
+        goal = Goal.REFUTE if refute and pool.best is None else goal
+        return Trial(plan, goal, 0, pool.best, self._workshop.cost(plan, pool))
+
+    def _can_certify(self, plan: Plan, pool: Pool) -> bool:
+        """Whether the best point is alone, and clear of all constraints."""
+        best, feasible = pool.best, plan.posed.feasible
+        alone = len(pool.minimizers) == 1 or plan.gauge is not None
+        if best is None or not (self._solvers[0].certifies and alone and best.converged):
+            return False
+        pressed = best.multipliers.any() or feasible.equalities or feasible.totals
+        return bool(feasible.off_bounds(best.x).all()) and not pressed
+
+    def _continuation(self, trials: list[Trial], state: State) -> Trial | None:
+        """One more trial of the same plan, if that might change the outcome."""
+        pool, last = state.pool, trials[-1]
+        solves = [trial for trial in trials if trial.goal is Goal.SOLVE]
+
+        def again(goal: Goal, level: int) -> Trial:
+            return Trial(last.plan, goal, level, pool.best, last.cost)
+
+        if last.goal is Goal.SOLVE and self._attempt(trials, state).ending is not Ending.STALLED:
+            return None
+        if last.plan is self._first and find_gauge(last.plan, pool) is not None:
+            return None if solves else again(Goal.SOLVE, 0)
+        if self._can_certify(last.plan, pool):
+            tried = [t for t in trials if t.goal is Goal.CERTIFY and t.centre is pool.best]
+            if not tried:
+                return again(Goal.CERTIFY, 0)
+            if tried[-1] is last and last.ending is Ending.STALLED and self._can_sharpen(last):
+                return again(Goal.CERTIFY, last.level + 1)
+        if not solves:
+            return again(Goal.SOLVE, 0)
+        latest = solves[-1]
+        repeats = sum(trial.level == latest.level for trial in solves)
+        moved = latest.centre is not pool.best and latest.ending is Ending.SOLVED
+        if moved and repeats < limit.SOLVES_A_PRECISION:
+            return again(Goal.SOLVE, latest.level)
+        return again(Goal.SOLVE, latest.level + 1) if self._can_sharpen(latest) else None
+
+    def _box_follows(self, plan: Plan) -> bool:
+        return self._settings.automatic_box and not plan.posed.feasible.is_bounded
+
+    def _can_sharpen(self, trial: Trial) -> bool:
+        """Whether a more precise solver exists, and is affordable."""
+        if trial.level + 1 == len(self._solvers):
+            return False
+        cost = self._solvers[trial.level + 1].cost(trial.cost)
+        allowed = limit.PRECISE_SECONDS_FIXED if self._settings.order else limit.PRECISE_SECONDS
+        allowed = limit.PRECISE_SECONDS_BEFORE_BOX if self._box_follows(trial.plan) else allowed
+        return cost.seconds <= allowed and cost.memory <= self._settings.max_memory
+
+    def _attempt(self, trials: list[Trial], state: State) -> Attempt:
+        """What the trials of one plan amount to."""
+        last = next((trial for trial in reversed(trials) if trial.goal is Goal.SOLVE), trials[-1])
+        bound = max(trial.bound for trial in trials)
+        gap, slack = state.gap(bound), state.pool.tolerance(last.value)
+        if last.ending in (Ending.ITERATION_LIMIT, Ending.UNBOUNDED):
+            return Attempt(last, gap, last.ending)
+        final = self._settings.order and not self._box_follows(last.plan)
+        enough = max(slack / 2, (limit.FINAL_GAP if final else limit.CLEAR_GAP) * gap)
+        clear = slack < gap < math.inf and last.value - bound <= enough
+        pointless = state.pool.best is None and last.ending is Ending.SOLVED
+        return Attempt(last, gap, Ending.SOLVED if clear or pointless else Ending.STALLED)
+
+    def _escalation(self, history: list[Attempt], state: State) -> Step | Halt:
+        """The first step on another plan, or why there is none."""
+        pool, last, settings = state.pool, history[-1], self._settings
+        plan, outgrown = last.plan, pool.outgrows(last.plan.box)
+        best = min(reversed(history), key=lambda a: math.inf if pool.outgrows(a.plan.box) else a.gap)
+        status = _STATUSES.get(best.ending, Status.GAP)
+        if last.gap <= state.proof.rounding and not outgrown:
+            return Halt(status, advice.CANCELLATION)
+        boxes = len({id(attempt.plan.box) for attempt in history if attempt.plan.box is not None})
+        wants_box = settings.automatic_box and (not boxes or outgrown) and pool.best is not None
+        reason = advice.ORDER_FIXED if settings.order else advice.NO_PROGRESS
+        try:
+            if plan is self._first and (gauge := find_gauge(plan, pool)) is not None:
+                return self._workshop.step(self._opening(replace(plan, gauge=gauge), pool), pool)
+            if wants_box and boxes < limit.MOST_BOXES:
+                box = np.maximum(limit.BOX * pool.extent, self._held)
+                boxed = replace(plan, box=box, gauge=None)
+                return self._workshop.step(self._opening(boxed, pool), pool)
+            fixed = settings.order or last.ending is Ending.ITERATION_LIMIT or outgrown
+            for stronger in () if fixed else stronger_plans(history):
+                reason = advice.TOO_SLOW
+                if self._solvers[0].cost(stronger.least_cost).seconds <= limit.MODEST_SECONDS:
+                    step = self._workshop.step(self._opening(stronger, pool), pool)
+                    if step.seconds <= limit.MODEST_SECONDS:
+                        return step
+        except MemoryLimitError:
+            reason = advice.TOO_LARGE
+        return Halt(status, advice.for_gap(last, reason, self._solvers[0]))

@@ -1,0 +1,91 @@
+"""A relaxation to try, before anything of its size is built."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_sos.errors import MemoryLimitError
+from dolfinx_sos.moments.cost import Cost, least_cost
+from dolfinx_sos.pop.cliques import Cliques
+from dolfinx_sos.pop.problem import Problem
+from dolfinx_sos.pop.running_sums import RunningSums, with_running_sums
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A problem, its cliques and the order of each.
+
+    Attributes:
+        box: The half-widths of a box of our choosing, to which the bound is then confined.
+        gauge: Lower and upper limits that cut off flat directions, and with them no energy.
+        products: Whether products of one-sided bounds are constraints too.
+    """
+
+    problem: Problem
+    cliques: Cliques
+    orders: Array
+    box: Array | None = None
+    gauge: tuple[Array, Array] | None = None
+    products: bool = False
+
+    @classmethod
+    def uniform(cls, problem: Problem, cliques: Cliques, order: int | None = None) -> "Plan":
+        """The plan with one order throughout: by default, the lowest."""
+        return cls(problem, cliques, np.full(len(cliques), order or problem.lowest_order))
+
+    def with_order(self, order: int, cliques: Cliques | None = None) -> "Plan":
+        """The plan with another order throughout, and perhaps other cliques."""
+        cliques = self.cliques if cliques is None else cliques
+        return replace(self, cliques=cliques, orders=np.full(len(cliques), order))
+
+    @cached_property
+    def posed(self) -> Problem:
+        """The problem that is relaxed."""
+        feasible = self.problem.feasible
+        feasible = feasible.with_products(self.cliques) if self.products else feasible
+        feasible = feasible if self.box is None else feasible.within(-self.box, self.box)
+        feasible = feasible if self.gauge is None else feasible.within(*self.gauge)
+        return replace(self.problem, feasible=feasible)
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether the set is a cone, on which all orders give the same bound."""
+        return self.box is None and self.problem.feasible.is_cone
+
+    @cached_property
+    def _lifted_cliques(self) -> Cliques:
+        zero, one = np.zeros(self.problem.size), np.ones(self.problem.size)
+        return with_running_sums(self.problem, self.cliques, zero, one).cliques
+
+    @cached_property
+    def least_cost(self) -> Cost:
+        """A lower bound on the cost of a solve."""
+        return least_cost(self._lifted_cliques.sizes, self.orders)
+
+    def lifted(self, centre: Array, extent: Array) -> RunningSums:
+        """The problem with local constraints only, around a point."""
+        lower, upper = self.posed.feasible.hull
+        centre, scale = np.clip(centre, lower, upper), np.minimum(extent, (upper - lower) / 2)
+        return with_running_sums(self.posed, self.cliques, centre, scale)
+
+    def require_room(self, limit: float, needed: float | None = None) -> None:
+        """Refuse a relaxation that needs too many bytes: by default, those of `least_cost`."""
+        memory = self.least_cost.memory if needed is None else needed
+        if memory <= limit:
+            return
+        sizes, lowest, remedies = self.cliques.sizes, self.problem.lowest_order, []
+        if sizes.max() > self.problem.element_cliques().sizes.max():
+            remedies.append('cliques="element"')
+        if self.orders.max() > lowest:
+            remedies.append(f"order={lowest}")
+        if least_cost(sizes.max(keepdims=True), self.orders.max(keepdims=True)).memory <= limit:
+            remedies.append("a coarser mesh (then local_minimize with start= on the fine one)")
+        cause = (
+            f"It has {len(self.cliques)} cliques of up to {sizes.max()} variables at order "
+            f"{self.orders.max()}. Try {', '.join(remedies) or 'elements of lower degree'}, or "
+            "raise max_memory."
+        )
+        raise MemoryLimitError(memory, limit, cause, at_least=needed is None)

@@ -1,0 +1,117 @@
+"""Every number that steers the search, with its reason.
+
+The allowance for rounding is not here, because the bounds share it: see `pop/rounding.py`.
+"""
+
+# The scale of the gap. Too large a scale certifies a wrong point, so doubts go to a smaller one.
+
+PROBE_RATIO = 4.0
+"""Between the lengths at which the energy is probed. The dip of a second well is wider."""
+PROBE_LEVELS = 16
+"""Ratios above and below a field's size. They find unit wells on an offset of 4e9."""
+QUADRATIC = 2.0
+"""A rise within this factor of what the curvature predicts counts as quadratic."""
+BARRIER_SHARE = 1 / 16
+"""Of the quadratic rise over a field's size. For (u² - 1)² that is a quarter of the barrier."""
+LARGEST_SCALE = 16.0
+"""In barrier heights. An energy beyond that is mostly a constant, which says nothing of a gap."""
+FLAT = 1e-12
+"""A curvature below this share of the Hessian's entries is within the error of the point."""
+NEGLIGIBLE = 1e-6
+"""A field below this share of its guessed size is zero, but for the error of the descent."""
+STIFF_SPRING = 1e3
+"""Keeps a probe tangent to the active constraints, and leaves 13 digits to the curvature."""
+DEGENERATE_SHARE = 1e-6
+"""Of the rise from a minimum with no curvature. It has no barrier, so only rounding is let pass."""
+ZERO_IF_HELD = 1e-10
+"""A constrained minimum is zero below this share of its scale: constraints are met to 1e-11."""
+ZERO_IF_DEGENERATE = 1e-17
+"""The same without curvature: a quartic's minimizer has only five digits."""
+ZERO_IF_FLAT = 1e-22
+"""The same beside a flat direction. A stiff term may be hiding a soft one, so only squared
+rounding counts."""
+
+# Candidates.
+
+MOST_MINIMIZERS = 32
+"""Points that are kept. A continuum of minimizers has to be cut off somewhere."""
+DISTINCT = 2e-3
+"""Relative distance between two points that are not copies. A tol of 1e-6 resolves its square."""
+TRIAL_STEPS = 40
+"""Newton steps from a guess. Most descents end in half as many."""
+FULL_STEPS = 300
+"""Newton steps from a point that a bound suggests, or from far away."""
+LAST_STEPS = 3000
+"""Newton steps for the best point, which may have to move an interface cell by cell."""
+SCATTER_SHARE = 0.1
+"""Of a bound's estimated time, spent first on random starts: a bound is wasted on a poor point."""
+MOST_SCATTERED = 64
+"""Random starts. Beyond that, the points that bounds suggest are the better buy."""
+AMPLITUDES = (0.05, 0.5, 0.2, 1.0)
+"""Of random starts, relative to the best point: small ones find patterns, large ones far wells."""
+SEEKING = (1.0, 3.0) * 4
+"""The amplitudes, in guessed sizes, of the rounds of starts that look for a feasible point."""
+STARTS_A_ROUND = 4
+"""Enough to share among ranks, and few enough to stop soon after a success."""
+FAR = (1e1, 1e4)
+"""In sizes of the best point. There the terms of highest degree decide whether it has a bottom."""
+RIPPLE = 0.01
+"""Noise on a constant start, which breaks its symmetry and adds little gradient energy."""
+SIZING_POINTS = 8
+"""The best points, whose sizes scale the relaxation. Higher ones are seldom near a minimizer."""
+OUTSIZE = 4.0
+"""A point this much larger than the best lies on a plateau that runs to infinity, most likely."""
+FEW_MINIMIZERS = 4
+"""More than this many suggest a flat direction, along which size means nothing."""
+OUTSIZE_MINIMIZER = 100.0
+"""One of a few minimizers counts up to this size. Beyond, no one scaling suits them all."""
+ONSET_SHARE = 0.25
+"""Of the distance at which the energy stops being quadratic: the least size of a field."""
+
+# Accuracy.
+
+SETTLED = 0.9
+"""Of the tolerance. The search stops within it, which leaves room for the last Newton steps."""
+SOLVE_SHARE = 0.1
+"""Of the tolerance, that a solve may use up."""
+ANCHOR_SHARE = 0.05
+"""Of the tolerance, set aside for rounding in the assembled energy even if none is seen."""
+NOISE_MARGIN = 4.0
+"""How many times the noise that is seen is set aside as well. A few samples miss its extremes."""
+CLEAR_GAP = 1e-2
+"""The accuracy, relative to a gap, that is enough if a stronger relaxation is likely to follow."""
+FINAL_GAP = 1e-5
+"""The same if none will: the user asked for this relaxation's value."""
+SOLVES_A_PRECISION = 2
+"""A new best point rescales the relaxation, so one more solve may do better. A third seldom does."""
+SAMPLES = 16
+"""Points that are rounded from moments that are not flat. Each costs a descent."""
+
+# Stronger relaxations. Times are estimates from sizes alone, so that runs repeat.
+
+MODEST_SECONDS = 60.0
+"""The longest solve that the search starts unasked."""
+PRECISE_SECONDS = 120.0
+"""The longest repeat in a higher precision."""
+PRECISE_SECONDS_FIXED = 600.0
+"""The same if the user fixed the order, as nothing else can then close the gap."""
+PRECISE_SECONDS_BEFORE_BOX = 20.0
+"""The same if a box comes next, which usually cures a stall more cheaply."""
+BOX = 2.0
+"""The half-width of a chosen box, in sizes of the best points. A wider one weakens the bound."""
+BOX_EDGE = 0.9
+"""Minimizers beyond this share of a chosen box suggest lower points outside it."""
+MOST_BOXES = 6
+"""Each is about twice the last. A minimizer that keeps moving out will not be caught by more."""
+EXTRA_ORDERS = 4
+"""Above the lowest. Beyond them, double precision cannot solve the relaxation."""
+PROGRESS_SPAN, PROGRESS = 3, 0.9
+"""So many relaxations must shrink the gap to this share, or raising the order has failed."""
+HALVED = 0.5
+"""If a higher order does not shrink the gap to this share, the cliques are the likelier cause."""
+MOSTLY = 0.6
+"""If more than this share of the cliques need a higher order, raising all costs about the same."""
+MOST_CLIQUES_TO_MERGE = 5000
+"""Beyond this, a chordal extension is slow to find and its cliques are far too large."""
+TIME_BY_MEMORY = 1.25
+"""The power of its memory with which a solve's time grows from one order to the next."""

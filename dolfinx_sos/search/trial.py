@@ -1,0 +1,66 @@
+"""What the hierarchy remembers of each of its steps."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from dolfinx_sos.local.descent import Point
+from dolfinx_sos.moments.cost import Cost
+from dolfinx_sos.moments.solver import Ending
+from dolfinx_sos.search.plan import Plan
+
+
+class Goal(Enum):
+    """What a step sets out to do with a relaxation."""
+
+    REFUTE = auto()
+    """Prove that the constraints contradict each other."""
+    CERTIFY = auto()
+    """Prove that the best point is the minimizer, which is cheaper than solving."""
+    SOLVE = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One use of a solver.
+
+    Attributes:
+        level: The solver's place in the list, which goes from fast to precise.
+        centre: The best point at the time.
+        cost: Of a solve at level 0.
+        bound: What was proven.
+        value: The solver's estimate of the relaxation's value.
+        flat: For each clique, whether its moment matrix is flat.
+    """
+
+    plan: Plan
+    goal: Goal
+    level: int
+    centre: Point | None
+    cost: Cost
+    ending: Ending = Ending.STALLED
+    bound: float = -math.inf
+    value: float = math.nan
+    flat: np.ndarray | bool = False
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The outcome of all trials of one plan.
+
+    Attributes:
+        last: The last of them that solved the relaxation.
+        gap: The best energy minus the best of their bounds.
+        ending: `SOLVED` if the relaxation's value is known well enough to show a gap.
+    """
+
+    last: Trial
+    gap: float
+    ending: Ending
+
+    @property
+    def plan(self) -> Plan:
+        """The plan."""
+        return self.last.plan

@@ -1,0 +1,130 @@
+"""Building relaxations around the best point, and turning a solver's work on them into proofs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_sos.moments.cost import Cost, cost_of
+from dolfinx_sos.moments.extraction import extract
+from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
+from dolfinx_sos.moments.numbering import Numbering
+from dolfinx_sos.moments.solver import Ending, Solution, Solver
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.pop.rounding import ROUNDING
+from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.plan import Plan
+from dolfinx_sos.search.pool import Pool
+from dolfinx_sos.search.rung import Proof, Step
+from dolfinx_sos.search.trial import Goal, Trial
+
+Array = np.ndarray
+
+
+class Workshop:
+    """Carries out trials. It keeps the last relaxation, since the next trial often reuses it."""
+
+    def __init__(self, solvers: Sequence[Solver], max_memory: float, monitor: Monitor) -> None:
+        self._solvers, self._max_memory, self._monitor = solvers, max_memory, monitor
+        self._built: tuple[Plan, object, MomentRelaxation] | None = None
+        self._costs: dict[Plan, Cost] = {}
+
+    def cost(self, plan: Plan, pool: Pool) -> Cost:
+        """What the native solver needs in double precision. Raises if the first solver has no room."""
+        if plan not in self._costs:
+            with self._monitor.stage("relaxation"):
+                plan.require_room(self._max_memory)
+            relaxation = self._relaxation(plan, pool, self._solvers[0])
+            with self._monitor.stage("ordering"):
+                self._costs[plan] = cost_of(relaxation, self._solvers[0].threads)
+        plan.require_room(self._max_memory, self._solvers[0].cost(self._costs[plan]).memory)
+        return self._costs[plan]
+
+    def step(self, trial: Trial, pool: Pool) -> Step:
+        """The offer to carry out a trial."""
+        return Step(self._solvers[0].cost(trial.cost).seconds, lambda: self._run(trial, pool))
+
+    def _relaxation(self, plan: Plan, pool: Pool, solver: Solver) -> MomentRelaxation:
+        numbering = None
+        if self._built is not None:
+            built_plan, centre, built = self._built
+            if built_plan is plan and built.numbering.sharing.team.size == solver.team.size:
+                if centre is pool.best:
+                    return built
+                numbering = built.numbering
+            del built
+        self._built = None
+        with self._monitor.stage("relaxation"):
+            lifted = plan.lifted(pool.centre, pool.extent)
+            orders = plan.orders
+            if plan.is_cone:
+                orders = np.minimum(orders, plan.problem.lowest_order)
+            numbering = numbering or Numbering(lifted.cliques, orders, solver.team)
+            relaxation = MomentRelaxation(
+                lifted.problem, numbering, lifted.centre, lifted.scale, prune=True
+            )
+        self._built = (plan, pool.best, relaxation)
+        return relaxation
+
+    def _run(self, trial: Trial, pool: Pool) -> Proof:
+        plan, solver, team = trial.plan, self._solvers[trial.level], self._monitor.team
+        relaxation, size = self._relaxation(plan, pool, solver), plan.problem.size
+        if trial.goal is Goal.REFUTE:
+            with self._monitor.stage("solve"):
+                empty = team.gather(solver.proves_empty(relaxation))[0]
+            return Proof(math.inf if empty else -math.inf, record=trial)
+
+        centre, scale = relaxation.centre[:size], relaxation.scale[:size]
+        shift, doubt = _anchor(pool, centre, relaxation.offset)
+
+        def accuracy(value: float) -> float:
+            return limit.SOLVE_SHARE * pool.tolerance(value + shift)
+
+        with self._monitor.stage("solve"):
+            if trial.goal is Goal.CERTIFY:
+                solution = solver.certify(relaxation, accuracy(relaxation.offset))
+            else:
+                solution = solver.solve(relaxation, accuracy)
+        # Ranks that each solved a copy follow rank 0.
+        agreed: Solution = team.gather(replace(solution, y=None))[0]
+        bound = agreed.bound + shift - doubt
+        trial = replace(trial, ending=agreed.ending, bound=bound, value=agreed.value + shift)
+        rounding = pool.landscape.rounding(np.abs(centre) + scale)
+        proof = Proof(bound, plan.box, rounding=rounding, record=trial)
+        if trial.goal is Goal.CERTIFY:
+            return replace(proof, mean=centre, complete=plan.gauge is None)
+        proof = replace(proof, bottomless=bound == -math.inf and not plan.posed.feasible.is_bounded)
+        if solution.y is None:
+            return proof
+        with self._monitor.stage("extraction"):
+            optimal = agreed.ending is Ending.SOLVED
+            found = extract(
+                relaxation, solution.y, limit.MOST_MINIMIZERS, limit.SAMPLES, optimal=optimal
+            )
+            found = team.gather(found if team.rank == 0 else None)[0]
+        points, mean = list(found.points[:, :size]), found.mean[:size]
+        return replace(
+            proof,
+            starts=points if found.complete else [*points, mean],
+            extracted=points,
+            mean=mean,
+            complete=found.complete and plan.gauge is None,
+            record=replace(trial, flat=found.flat),
+        )
+
+
+def _anchor(pool: Pool, centre: Array, expanded: float) -> tuple[float, float]:
+    """What turns the relaxation's values into energies, and how far that may be off.
+
+    A bound takes the value at the centre as exact, but on a stiff problem the polynomial cancels
+    badly there. So the assembled energy replaces it. That is no worse than the polynomial, and as
+    a rule far better, which its noise has to confirm.
+    """
+    landscape, best = pool.landscape, pool.best
+    known = best is not None and np.array_equal(best.x, centre)
+    energy = best.value if best is not None and known else landscape.energy(centre)
+    doubt, spare = landscape.rounding(centre), limit.ANCHOR_SHARE * pool.tolerance(energy)
+    if doubt > spare:
+        doubt = min(doubt, spare + limit.NOISE_MARGIN * landscape.noise(centre))
+    return energy - expanded, doubt + ROUNDING * (abs(energy) + abs(expanded))

@@ -1,0 +1,18 @@
+"""How a minimization ended."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """The value of `Result.status`. Each member equals its name in lower case."""
+
+    CERTIFIED = "certified"
+    GAP = "gap"
+    STALLED = "stalled"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    UNBOUNDED = "unbounded"
+    LOCAL = "local"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
