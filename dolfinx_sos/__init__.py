@@ -5,7 +5,7 @@ from dolfinx_sos.environment import require_dolfinx as _require_dolfinx
 _require_dolfinx()
 
 from dolfinx_sos.constraints import Ball, Constraint, Periodic
-from dolfinx_sos.errors import SOSError
+from dolfinx_sos.errors import InfeasibleError, MemoryLimitError, SOSError
 from dolfinx_sos.fem.c1.space import hct_space, hermite_space
 from dolfinx_sos.local import local_minimize
 from dolfinx_sos.minimize import global_minimize, relax
@@ -15,6 +15,8 @@ from dolfinx_sos.result import Result
 __all__ = [
     "Ball",
     "Constraint",
+    "InfeasibleError",
+    "MemoryLimitError",
     "Periodic",
     "Relaxation",
     "Result",

@@ -3,11 +3,29 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
-from typing import Any
 
 import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_sos.errors import SOSError
+from dolfinx_sos.limits import room_to_recurse
+
+
+def is_number(value: object) -> bool:
+    """Whether a value is one real number, or a Constant that holds one."""
+    if isinstance(value, fem.Constant):
+        return not value.ufl_shape and value.value.dtype.kind != "c"
+    return isinstance(value, Real)
+
+
+@room_to_recurse()
+def is_scalar_expression(value: object) -> bool:
+    """Whether a value is a UFL expression with one number at each point."""
+    valueless = ufl.classes.Condition | ufl.classes.MultiIndex | ufl.classes.Label
+    if not isinstance(value, Expr) or isinstance(value, valueless):
+        return False
+    return not (value.ufl_shape or value.ufl_free_indices)
 
 
 @dataclass(frozen=True)
@@ -17,7 +35,9 @@ class Ball:
     radius: float
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.radius, Real) and self.radius > 0):
+        if not isinstance(self.radius, Real):
+            raise SOSError(f"The radius of a Ball is a {type(self.radius).__name__}. Use a number.")
+        if not self.radius > 0:
             raise SOSError(f"The bounds Ball({self.radius!r}) are empty. Use a positive radius.")
 
 
@@ -33,18 +53,15 @@ class Constraint:
         upper: and one that it must not exceed.
     """
 
-    quantity: Any
+    quantity: Expr | ufl.Form
     _: KW_ONLY
-    equals: float | None = None
-    lower: float | None = None
-    upper: float | None = None
+    equals: float | fem.Constant | None = None
+    lower: float | fem.Constant | None = None
+    upper: float | fem.Constant | None = None
 
     def __post_init__(self) -> None:
         quantity = self.quantity
-        expression = isinstance(quantity, ufl.classes.Expr) and not isinstance(
-            quantity, ufl.classes.Condition
-        )
-        if not (isinstance(quantity, ufl.Form) or (expression and not quantity.ufl_shape)):
+        if not (isinstance(quantity, ufl.Form) or is_scalar_expression(quantity)):
             raise SOSError(
                 "A Constraint takes a scalar UFL expression or a form, and its limits as keywords, "
                 "as in Constraint(inner(m, m), equals=1) or Constraint(u * dx, upper=0.5)."
@@ -62,7 +79,7 @@ class Constraint:
         """The limits at this moment: a Constant may change between calls."""
         lower, upper = (self.lower, self.upper) if self.equals is None else (self.equals,) * 2
         limits = (-math.inf if lower is None else lower, math.inf if upper is None else upper)
-        if not all(isinstance(limit, Real | ufl.Constant) for limit in limits):
+        if not all(is_number(limit) for limit in limits):
             raise SOSError(
                 "The limits of a Constraint are numbers. Subtract other data from its quantity."
             )

@@ -1,5 +1,6 @@
 """Bad input raises an SOSError that names the cause, and leaves the unknown as it was."""
 
+import itertools
 import subprocess
 import sys
 
@@ -17,6 +18,7 @@ from dolfinx_sos import (
     Periodic,
     SOSError,
     global_minimize,
+    hct_space,
     hermite_space,
     local_minimize,
 )
@@ -177,3 +179,40 @@ def test_missing_or_old_dolfinx(stand_in, cause):
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=root
     ).stderr
     assert "SOSError" in error and cause in error
+
+
+def test_wrong_types(u):
+    domain, energy = u.function_space.mesh, u**2 * dx
+    space, field = hct_space(domain), ufl.Coefficient(u.function_space)
+    wrong = ["text", 1j, object(), {"a": 1}, [[1, 2], ["b"]], np.array("c"), domain, dx, lambda: 0]
+    wrong += [fem.Constant(domain, np.ones((4, 4))), grad(u), u > 0, field * dx, u.function_space]
+    calls = {
+        "energy": global_minimize,
+        "u": lambda value: global_minimize(energy, value),
+        "bcs": lambda value: global_minimize(energy, bcs=value),
+        "bounds": lambda value: global_minimize(energy, bounds=value),
+        "side": lambda value: global_minimize(energy, bounds=(None, value)),
+        "constraints": lambda value: global_minimize(energy, constraints=value),
+        "start": lambda value: local_minimize(energy, start=value),
+        "quantity": lambda value: global_minimize(energy, constraints=Constraint(value, upper=1)),
+        "limit": lambda value: Constraint(u, upper=value),
+        "Ball": Ball,
+        "Periodic": Periodic,
+        "hermite_space": hermite_space,
+        "function": space.function,
+        "facets": space.clamp,
+        "value": lambda value: space.pin(value=value),
+        "gradient": lambda value: space.clamp(gradient=value),
+        "tags": space.transfer_tags,
+    }
+    escaped = []
+    for (name, call), (number, value) in itertools.product(calls.items(), enumerate(wrong)):
+        try:
+            call(value)
+        except SOSError:
+            continue
+        except Exception as error:
+            escaped.append((name, number, repr(error)))
+        else:
+            escaped.append((name, number, "accepted"))
+    assert not escaped, "\n".join(map(str, escaped))

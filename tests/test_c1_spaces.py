@@ -1,5 +1,6 @@
 """The Hermite and reduced HCT spaces, their boundary conditions, and transfer between meshes."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -8,7 +9,14 @@ from dolfinx.fem.petsc import NonlinearProblem
 from problems import SELF, boundary_bc, distorted_mesh, swift_hohenberg_1d, two_well
 from ufl import div, dot, dS, ds, dx, grad, inner, jump
 
-from dolfinx_sos import SOSError, global_minimize, hct_space, hermite_space, local_minimize
+from dolfinx_sos import (
+    Periodic,
+    SOSError,
+    global_minimize,
+    hct_space,
+    hermite_space,
+    local_minimize,
+)
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.parallel import Team
 
@@ -151,3 +159,30 @@ def test_local_minimize_leaves_a_saddle_and_takes_any_smooth_energy():
     u = two_well(4)[1]
     result = local_minimize((inner(grad(u), grad(u)) + ufl.cos(u)) * dx)
     assert result.energy == pytest.approx(-1) and np.cos(u.x.array) == pytest.approx(-1)
+
+
+def lifted(domain, tilt=0.0):
+    """The same mesh with three coordinates, away from the origin."""
+    x = domain.geometry.x.copy()
+    x[:, 2] = 0.7 + tilt * x[:, 0]
+    element = basix.ufl.element("P", domain.topology.cell_name(), 1, shape=(3,))
+    return mesh.create_mesh(SELF, domain.geometry.dofmaps[0].astype(int), ufl.Mesh(element), x)
+
+
+@pytest.mark.parametrize(("cell", "make"), SPACES)
+def test_flat_meshes_with_three_coordinates(cell, make):
+    domain = distorted_mesh(cell, 2)
+    space = make(lifted(domain))
+    w = space.function()
+    # A plane has no bending energy, so it is the minimizer under its own boundary data.
+    clamp = space.clamp(value=lambda x: x[2] + 2 * x[0], gradient=[2, 0, 0])
+    result = global_minimize(inner(grad(grad(w)), grad(grad(w))) * dx, bcs=[clamp])
+    x = space.function_space.tabulate_dof_coordinates()
+    assert w.x.array == pytest.approx(0.7 + 2 * x[:, 0])
+    assert result.plot().axes[0].has_data()
+    with pytest.raises(SOSError, match="one Matplotlib Axes"):
+        result.plot("left")
+    with pytest.raises(SOSError, match=r"Periodic\(2\) names an axis"):
+        global_minimize(w**2 * dx, constraints=[Periodic(2)])
+    with pytest.raises(SOSError, match="flat"):
+        make(lifted(domain, tilt=0.1))

@@ -4,19 +4,29 @@ Arrays have shape (cells, points, monomials), where either of the first two may 
 """
 
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property, lru_cache
 
 import numpy as np
+import psutil
 import scipy.sparse as sp
 
 from dolfinx_sos.compiling import kernel
 from dolfinx_sos.errors import MemoryLimitError
+from dolfinx_sos.fem.screening import require_degree
 from dolfinx_sos.pop.monomials import count, degree_of, products
 
 Array = np.ndarray
 
 _ONE = np.ones((1, 1, 1))
+# A sum this small beside its terms is within ten roundings of zero.
 _CANCELLED = 2e-15
+# Up to this many monomials a table costs nothing, and the plan's own check gives better advice.
+_FEW_MONOMIALS = 200
+# What `products` holds at its peak, for each factor of each product.
+_TABLE_BYTES = 30
+# Tables below this many bytes are built without asking the system what is free.
+_SMALL_TABLE = 1e8
 
 
 @dataclass(frozen=True)
@@ -30,15 +40,31 @@ class Ring:
     def table(self, a: Array, b: Array) -> Array:
         """Where the products of two arrays' monomials go."""
         degrees = [degree_of(self.size, part.shape[2]) for part in (a, b)]
-        moments = count(self.size, sum(degrees))
-        needed = 4.0 * moments**2 * max(1, self.cells / 4)  # Several cells may share a clique.
-        if needed > self.memory and moments > 200:
-            cause = (
-                f"A cell couples {self.size} free DOFs in terms of degree {sum(degrees)}. "
-                "Use elements of lower degree or a coarser mesh, or raise max_memory."
-            )
-            raise MemoryLimitError(needed, self.memory, cause, at_least=True)
+        self.require_room(*degrees)
         return products(self.size, *degrees)
+
+    def require_room(self, first: int, second: int) -> None:
+        """Refuse a product of two degrees if its table, or its relaxation, cannot fit."""
+        require_degree(degree := first + second)
+        moments = count(self.size, degree)
+        if moments <= _FEW_MONOMIALS:
+            return
+        # Decimal cannot overflow, and turns into an infinite float where an int would raise.
+        one = float(4 * Decimal(moments) ** 2)
+        needed = one * max(1, self.cells / 4)  # Several cells may share a clique.
+        cause = f"A cell couples {self.size} free DOFs in terms of degree {degree}. "
+        smaller = "elements of lower degree, fewer fields or lower powers"
+        if needed > self.memory:
+            coarser = "a coarser mesh, " if one <= self.memory else ""
+            remedy = f"Use {coarser}{smaller}, or raise max_memory."
+            raise MemoryLimitError(needed, self.memory, cause + remedy, at_least=True)
+        pairs = Decimal(count(self.size, first) * count(self.size, second))
+        table = float(_TABLE_BYTES * degree * pairs)
+        if table > _SMALL_TABLE and table > (free := psutil.virtual_memory().available):
+            remedy = f"Use {smaller}."
+            raise MemoryLimitError(
+                table, free, cause + remedy, subject="The expansion", allowance="the free memory"
+            )
 
 
 @dataclass(frozen=True)
@@ -127,6 +153,9 @@ class Value:
     def __pow__(self, exponent: int) -> "Value":
         if exponent < 2:
             return self if exponent else Value.of(self.ring, _ONE)
+        # Find out before the lower powers are built whether this one can be.
+        degree = degree_of(self.ring.size, self.coefficients.shape[2])
+        self.ring.require_room(degree * (exponent // 2), degree * (exponent - exponent // 2))
         half = self ** (exponent // 2)
         return half * (half * self if exponent % 2 else half)
 

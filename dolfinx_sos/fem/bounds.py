@@ -1,33 +1,39 @@
 """The user's `bounds` as limits on the free variables, and back."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_sos.constraints import Ball
+from dolfinx_sos.constraints import Ball, is_number
 from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.bound_functions import bound_at_vertices, bound_in
 from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import collapsed_part, gather_dofs
+from dolfinx_sos.fem.rounding import NO_LIMIT
 from dolfinx_sos.fem.unknowns import Unknowns
+from dolfinx_sos.parallel import Team
 
 Array = np.ndarray
-_INFINITE = 1e20
 
 
-def limits(bounds: Any, unknowns: Unknowns) -> tuple[Array, Array]:
-    """The lower and upper limit of each free variable. Collective."""
+def nodal_bounds(bounds: Any, unknowns: Unknowns) -> tuple[Array, Array]:
+    """The lower and upper limit of each nodal value. Collective."""
     if bounds is None or isinstance(bounds, Ball):
         bounds = math.inf
-    if isinstance(bounds, Real | fem.Constant):
+    if is_number(bounds):
         bounds = (-float(bounds), float(bounds))
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise SOSError("bounds must be a number, a pair (lower, upper), a Ball or None.")
     lower, upper = _side(bounds[0], unknowns, -math.inf), _side(bounds[1], unknowns, math.inf)
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise SOSError("The bounds contain NaN. Use an infinite bound where there is none.")
+    return lower, upper
+
+
+def limits(lower: Array, upper: Array, unknowns: Unknowns) -> tuple[Array, Array]:
+    """The lower and upper limit of each free variable, from those of the nodal values."""
     lower, upper = unknowns.largest(lower), -unknowns.largest(-upper)
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if empty.any():
@@ -48,18 +54,24 @@ def _side(side: Any, unknowns: Unknowns, default: float) -> Array:
             entry = (entry, None) if isinstance(entry, fem.Function) else entry
             value, slope = _entries(entry, 2, "of the value and the derivatives")
             part = np.full(len(nodal.kinds), _number(slope, default))
-            given = isinstance(value, fem.Function)
-            part[nodal.kinds == 0] = c1.sample(value)[:, 0] if given else _number(value, default)
+            if isinstance(value, fem.Function):
+                part[nodal.kinds == 0] = bound_at_vertices(value, c1, default)
+            else:
+                part[nodal.kinds == 0] = _number(value, default)
         else:
-            local = _dofs(entry, u.function_space, default)
+            local = _dofs(entry, u.function_space, default, unknowns.team)
             part = gather_dofs(u.function_space, local, unknowns.team)
         parts.append(part)
     values = np.concatenate(parts)
-    return np.where(np.abs(values) >= _INFINITE, np.copysign(np.inf, values), values)
+    return np.where(np.abs(values) >= NO_LIMIT, np.copysign(np.inf, values), values)
+
+
+def _is_sequence(entry: Any) -> bool:
+    return isinstance(entry, tuple | list) or (isinstance(entry, np.ndarray) and entry.ndim > 0)
 
 
 def _entries(entry: Any, count: int, what: str) -> list[Any]:
-    if not isinstance(entry, tuple | list | np.ndarray):
+    if not _is_sequence(entry):
         return [entry] * count
     if len(entry) != count:
         raise SOSError(
@@ -69,28 +81,31 @@ def _entries(entry: Any, count: int, what: str) -> list[Any]:
 
 
 def _number(entry: Any, default: float) -> float:
-    if not isinstance(entry, Real | fem.Constant | None):
+    if not (entry is None or is_number(entry)):
         raise SOSError(f"A bound is a {type(entry).__name__}. Use a number, a Function or None.")
     return default if entry is None else float(entry)
 
 
-def _dofs(entry: Any, space: Any, default: float) -> Array:
+def _dofs(entry: Any, space: Any, default: float, team: Team) -> Array:
     """A bound in the layout of a Function's array."""
     target, element = fem.Function(space), space.ufl_element()
     if isinstance(entry, fem.Constant) and entry.ufl_shape:
         entry = np.ravel(entry.value)
-    if isinstance(entry, tuple | list | np.ndarray):
+    if _is_sequence(entry):
         for number, part in enumerate(_entries(entry, element.num_sub_elements, "component")):
             collapsed, positions = collapsed_part(space, number)
-            target.x.array[positions] = _dofs(part, collapsed, default)
+            target.x.array[positions] = _dofs(part, collapsed, default, team)
     elif not isinstance(entry, fem.Function):
         target.x.array[:] = _number(entry, default)
+    elif entry.dtype != np.float64:
+        raise SOSError(f"A bound is a Function of {entry.dtype} values. Use real float64.")
     elif entry.function_space.dofmap._cpp_object is space.dofmap._cpp_object:
         target.x.array[:] = entry.x.array
     elif entry.function_space.mesh is space.mesh and entry.ufl_shape == target.ufl_shape:
-        finite = entry.copy()  # Interpolation would turn an infinite value into NaN.
-        finite.x.array[:] = np.clip(finite.x.array, -(_INFINITE**2), _INFINITE**2)
-        target.interpolate(finite)
+        if element.is_mixed and entry.ufl_element().num_sub_elements == element.num_sub_elements:
+            parts = [entry.sub(i).collapse() for i in range(element.num_sub_elements)]
+            return _dofs(parts, space, default, team)
+        return bound_in(space, entry, default, team)
     else:
         raise SOSError(
             "A bound is a Function of another mesh or shape. Put it in the unknown's space."

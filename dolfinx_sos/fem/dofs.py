@@ -1,9 +1,11 @@
 """DOFs in a numbering that all ranks share, and the fields that they belong to."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dolfinx_sos.parallel import Team
 
@@ -41,6 +43,22 @@ def fields(element: Any, first: int = 0) -> Iterator[tuple[Any, slice]]:
     for part in element.sub_elements:
         yield from fields(part, first)
         first += part.dim
+
+
+def dof_fields(space: Any) -> Array:
+    """For each entry of a Function's array, the number of its field."""
+    dofs, index_map = cell_dofs(space), space.dofmap.index_map
+    kinds = np.zeros((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs, int)
+    for kind, (_, span) in enumerate(fields(space.ufl_element())):
+        kinds[dofs[:, span]] = kind
+    return kinds
+
+
+def value_fields(space: Any) -> Array:
+    """For each component of a Function's flattened value, the number of its field."""
+    domain = space.ufl_domain()
+    shapes = [ufl.FunctionSpace(domain, e).value_shape for e, _ in fields(space.ufl_element())]
+    return np.repeat(np.arange(len(shapes)), [math.prod(shape) for shape in shapes])
 
 
 def collapsed_part(space: Any, number: int) -> tuple[Any, Array]:

@@ -15,6 +15,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.c1.subspace import subspace_of
+from dolfinx_sos.fem.screening import require_supported
+from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.parallel import Team
 
 
@@ -26,6 +28,7 @@ def mesh_of(form: Any) -> Any:
         raise SOSError(
             f"The energy must be a UFL form, not a {type(form).__name__}. {hint}".strip()
         )
+    require_supported(form)
     if form.arguments():
         raise SOSError(
             "The form has test or trial functions. Pass the energy itself, a scalar functional "
@@ -42,7 +45,14 @@ def mesh_of(form: Any) -> Any:
             "The form involves more than one mesh. Put all Functions and measures on one; for a "
             "C¹ space, that is space.mesh."
         )
-    return form.ufl_domain().ufl_cargo()
+    mesh = form.ufl_domain().ufl_cargo()
+    data = [*form.coefficients(), *form.constants()]
+    if mesh is None or not all(isinstance(item, fem.Function | fem.Constant) for item in data):
+        raise SOSError(
+            "The form holds a mesh, Coefficient or Constant of plain UFL, which has no values. "
+            "Use those of DOLFINx."
+        )
+    return mesh
 
 
 def team_of(form: Any) -> Team:
@@ -120,13 +130,14 @@ class Energy:
                         )
 
     @cached_property
+    @room_to_recurse()
     def compiled(self) -> Any:
         """The DOLFINx form. Collective."""
         for integral in self.form.integrals():
             if integral.subdomain_id() != "everywhere" and integral.subdomain_data() is None:
                 raise SOSError("A measure has a tag but no subdomain_data. Pass it the mesh tags.")
         self._team.gather()
-        mesh_of(self.form).topology.create_entity_permutations()
+        self.form.ufl_domain().ufl_cargo().topology.create_entity_permutations()
         return fem.form(self.form)
 
     def assemble(self) -> float:

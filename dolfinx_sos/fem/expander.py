@@ -14,6 +14,7 @@ import scipy.special
 import ufl.classes as uc
 from ufl.corealg.dag_traverser import DAGTraverser
 
+from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.algebra import Ring, Value
 from dolfinx_sos.fem.sample import Sample
 
@@ -135,7 +136,10 @@ class Expander(DAGTraverser):
     def process(self, o: Any) -> Any:  # type: ignore[override]
         """Apply a function that only data may enter."""
         if type(o) not in DATA_FUNCTIONS:
-            raise NotPolynomialError(type(o))
+            raise SOSError(
+                f"The UFL operator {type(o).__name__} is not supported. Write the term without "
+                "it, or if it is data, put its values in a Function."
+            )
 
         def apply(*scalars: Scalar) -> Value:
             return self._value(DATA_FUNCTIONS[type(o)](*(_data(s, o) for s in scalars)))

@@ -19,14 +19,22 @@ from dolfinx_sos.fem.energy import Energy
 from dolfinx_sos.fem.expander import Expander, NotPolynomialError, polynomial
 from dolfinx_sos.fem.quadrature import integrals
 from dolfinx_sos.fem.sample import Sample, Side
+from dolfinx_sos.fem.screening import quoted, written_degree
 from dolfinx_sos.fem.unknowns import Unknowns
+from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.pop.monomials import count
-from dolfinx_sos.pop.polynomial import Batch, Polynomial, tidy
+from dolfinx_sos.pop.polynomial import Batch, Polynomial
 
 Array = np.ndarray
+# The numbers in a chunk's quadratic polynomials at all points. So many stay in cache.
 _CHUNK_ENTRIES = 400_000
+# The numbers in a chunk's largest array, which at high degrees would otherwise fill the memory.
+_LARGEST_ENTRIES = 20_000_000
+# Up to this degree forms compile quickly, and terms may cancel, so the expansion itself decides.
+_QUICK_DEGREE = 12
 
 
+@room_to_recurse()
 def expand(energy: Energy, unknowns: Unknowns, memory: float = math.inf) -> Polynomial:
     """The polynomial that equals the assembled form at every ξ.
 
@@ -37,16 +45,38 @@ def expand(energy: Energy, unknowns: Unknowns, memory: float = math.inf) -> Poly
         unknowns: The map from ξ to the Functions.
         memory: Refuse cell polynomials so large that their relaxation could not fit in this.
     """
+    degree = written_degree(energy.form, unknowns.functions)
+    _require_room(energy.form, unknowns, degree, memory)
     written = [integral.integrand() for integral in energy.form.integrals()]
     batches: list[Batch] = []
     for integrand, sides, weights in integrals(energy.form, energy.compiled):
-        batches += _walk(integrand, written, unknowns, sides, weights, memory, Value.integral)
+        batches += _walk(
+            integrand, written, degree, unknowns, sides, weights, memory, Value.integral
+        )
     parts = unknowns.team.gather([(b.variables, b.coefficients) for b in batches])
     return Polynomial.sum(unknowns.size, [Batch(*arrays) for part in parts for arrays in part])
 
 
-def expand_at(expression: Any, unknowns: Unknowns, points: Array) -> tuple[Batch, ...]:
-    """An expression's polynomial at each of the reference points of every cell. Collective."""
+def _require_room(form: Any, unknowns: Unknowns, degree: int, memory: float) -> None:
+    """Refuse a high degree that cannot fit, before FFCx spends minutes on its quadrature."""
+    if degree <= _QUICK_DEGREE or not len(sizes := unknowns.variables_per_cell()):
+        return
+    for integral in form.integrals():
+        own = written_degree(integral.integrand(), unknowns.functions)
+        if own > _QUICK_DEGREE:
+            # Only so much is sure of an integral over some of the cells or facets.
+            ring = Ring(int(sizes.min()), 1, memory)
+            if (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere"):
+                ring = Ring(int(sizes.max()), 1, memory)
+            ring.require_room(own // 2, own - own // 2)
+
+
+def expand_at(expression: Any, unknowns: Unknowns, points: Array) -> list[Batch]:
+    """An expression's polynomial at each of the reference points of every cell. Collective.
+
+    The batches are not tidy: their rows run over the ranks, their cells and the points, in order.
+    """
+    degree = written_degree(expression, unknowns.functions)
     lowered = apply_function_pullbacks(apply_derivatives(apply_algebra_lowering(expression)))
     for _ in range(2):
         lowered = apply_derivatives(apply_geometry_lowering(lowered, (uc.Jacobian,)))
@@ -57,14 +87,15 @@ def expand_at(expression: Any, unknowns: Unknowns, points: Array) -> tuple[Batch
     def pointwise(value: Value) -> Array:
         return value.coefficients * weights[:, None]
 
-    batches = _walk(lowered, [expression], unknowns, [side], weights, math.inf, pointwise)
+    batches = _walk(lowered, [expression], degree, unknowns, [side], weights, math.inf, pointwise)
     parts = unknowns.team.gather([(b.variables, b.coefficients) for b in batches])
-    return tidy(Batch(*arrays) for part in parts for arrays in part)
+    return [Batch(*arrays) for part in parts for arrays in part]
 
 
 def _walk(
     lowered: Any,
     written: list[Any],
+    degree: int,
     unknowns: Unknowns,
     sides: list[Side],
     weights: Array,
@@ -74,7 +105,11 @@ def _walk(
     """Expand a scalar over the entities, as many at a time as stay in cache."""
     entities = len(sides[0].cells)
     dofs = len(sides) * sum(len(u.function_space.dofmap.list.T) for u in unknowns.functions)
-    step = max(1, _CHUNK_ENTRIES // (len(weights) * count(dofs, 2)))
+    step = _CHUNK_ENTRIES // (len(weights) * count(dofs, 2))
+    if degree > _QUICK_DEGREE:
+        half = count(dofs, (degree + 1) // 2)
+        step = min(step, _LARGEST_ENTRIES // (half * (half + len(weights))))
+    step = max(1, step)
     for first in range(0, entities, step):
         chunk = [side.take(slice(first, first + step)) for side in sides]
         sample = Sample(unknowns, chunk, weights)
@@ -87,6 +122,11 @@ def _walk(
             raise SOSError(
                 f"The term {_culprit(written, unknowns, error.kind)} is not polynomial in the "
                 "unknown. Replace it by a polynomial approximation, or use local_minimize."
+            ) from None
+        except MemoryError:
+            raise SOSError(
+                f"Memory ran out while expanding terms of degree {degree} in {ring.size} free DOFs "
+                "of a cell. Use elements of lower degree, fewer fields or lower powers."
             ) from None
         if not np.isfinite(coefficients).all():
             raise SOSError(
@@ -118,5 +158,5 @@ def _culprit(written: list[Any], unknowns: Unknowns, kind: type) -> str:
         return isinstance(node, uc.Inverse if kind is uc.Division else kind) and depends(node)
 
     nodes = (node for root in written for node in unique_post_traversal(root))
-    terms = list(dict.fromkeys(f"`{node}`" for node in nodes if offends(node)))
+    terms = list(dict.fromkeys(quoted(node) for node in nodes if offends(node)))
     return " or ".join(terms[:3]) or f"with `{kind.__name__}`"

@@ -15,66 +15,106 @@ from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import fields
 from dolfinx_sos.fem.energy import Energy, mesh_of
 from dolfinx_sos.fem.expansion import expand, expand_at
+from dolfinx_sos.fem.rounding import DATA_TOLERANCE
+from dolfinx_sos.fem.screening import nodes, quoted, require_cellwise, require_supported
 from dolfinx_sos.fem.unknowns import Unknowns
+from dolfinx_sos.fem.verification import Verifier
 from dolfinx_sos.pop.polynomial import Batch, tidy
 from dolfinx_sos.pop.problem import FeasibleSet, Total
 from dolfinx_sos.pop.rows import distinct_rows
 
 Array = np.ndarray
 
+# Rows are compared on a grid of about 11 digits. Dividing by π keeps round numbers off its edges.
+_GRID = 2.0**38
+
 
 def constrained(
     box: FeasibleSet, constraints: Sequence[Constraint], unknowns: Unknowns
-) -> FeasibleSet:
-    """The part of a box that meets the constraints. Collective."""
+) -> tuple[FeasibleSet, list[tuple[Constraint, Array | None]]]:
+    """The part of a box that meets the constraints. Collective.
+
+    Returns:
+        That set. Then each constraint that limits anything, with the nodes on the reference cell
+        at which it holds, or None for a form.
+    """
     inequalities: list[Batch] = []
     equalities: list[Batch] = []
     totals = []
+    imposed: list[tuple[Constraint, Array | None]] = []
     for constraint in constraints:
         quantity, (lower, upper) = constraint.quantity, constraint._limits
-        integral = isinstance(quantity, ufl.Form)
-        present = ufl.algorithms.extract_coefficients(quantity)
-        if all(unknowns.number(function) is None for function in present):
-            raise SOSError(
-                f"The constraint on `{quantity}` does not involve the unknown. Remove it."
-            )
-        mesh_of(quantity if integral else quantity * ufl.dx(unknowns.mesh))
+        _require_valid(quantity, unknowns)
         if lower == -math.inf and upper == math.inf:
             continue
-        if integral:
+        if isinstance(quantity, ufl.Form):
+            imposed.append((constraint, None))
             total = expand(Energy(quantity, unknowns.functions, unknowns.team), unknowns)
             if total.terms:
                 totals.append(Total(total, lower, upper))
             else:
-                _require_met(np.array([total.constant]), constraint)
+                _require_met(constraint, None, [np.array([[total.constant]])], unknowns)
             continue
-        for batch in _at_nodes(quantity, unknowns):
+        require_cellwise(quantity)
+        points, batches = _at_nodes(quantity, unknowns)
+        imposed.append((constraint, points))
+        _require_met(constraint, points, [batch.coefficients for batch in batches], unknowns)
+        for batch in tidy(batches):
             if not batch.basis.size:
-                _require_met(batch.coefficients[:, 0], constraint)
-            elif lower == upper:
+                continue
+            if lower == upper:
                 equalities.append(_distinct(batch.affine(1.0, -lower)))
             else:
                 sides = [
                     (s, limit) for s, limit in ((1.0, lower), (-1.0, upper)) if math.isfinite(limit)
                 ]
                 inequalities += [_distinct(batch.affine(s, -s * limit)) for s, limit in sides]
-    return replace(
+    feasible = replace(
         box, inequalities=tidy(inequalities), equalities=tidy(equalities), totals=tuple(totals)
     )
+    return feasible, imposed
 
 
-def _require_met(values: Array, constraint: Constraint) -> None:
-    """Check a constraint where the fixed DOFs already decide it."""
-    missed = np.abs(values - np.clip(values, *constraint._limits))
-    if np.any(missed > 1e-10 * np.maximum(1.0, np.abs(values))):
+def _require_valid(quantity: Any, unknowns: Unknowns) -> None:
+    """Check that a quantity is a real function of the unknowns, on their mesh."""
+    require_supported(quantity)
+    if all(unknowns.number(f) is None for f in ufl.algorithms.extract_coefficients(quantity)):
+        raise SOSError(
+            f"The constraint on {quoted(quantity)} does not involve the unknown. Remove it."
+        )
+    form = quantity if isinstance(quantity, ufl.Form) else quantity * ufl.dx(unknowns.mesh)
+    mesh_of(form)
+    data = [item.dtype for item in (*form.coefficients(), *form.constants())]
+    if any(np.dtype(kind).kind == "c" for kind in data) or any(
+        isinstance(node, ufl.classes.ComplexValue) for node in nodes(form)
+    ):
+        raise SOSError("A constraint has complex data. Constrain real and imaginary parts apart.")
+
+
+def _require_met(
+    constraint: Constraint, points: Array | None, polynomials: list[Array], unknowns: Unknowns
+) -> None:
+    """Check a constraint where no free DOF enters it, given its coefficients node by node."""
+    values = np.concatenate([rows[:, 0] for rows in polynomials])
+    decided = np.concatenate([~rows[:, 1:].any(axis=1) for rows in polynomials])
+    nearest = np.clip(values, *constraint._limits)
+    doubtful = decided & (np.abs(values - nearest) > DATA_TOLERANCE * np.abs(nearest))
+    if not doubtful.any():
+        return
+    # The expansion has added up the terms, and only their sizes tell a breach from rounding.
+    with unknowns.restoring(always=True):
+        unknowns.write(np.zeros(unknowns.size))
+        value = Verifier(unknowns, DATA_TOLERANCE).breach(constraint, points, doubtful)
+    if value is not None:
         raise InfeasibleError(
-            f"The problem is infeasible: the boundary conditions give `{constraint.quantity}` the "
-            f"value {values[missed.argmax()]:g}, which its constraint forbids. Change one of them."
+            "The problem is infeasible: the boundary conditions and the data give "
+            f"{quoted(constraint.quantity)} the value {value:.12g}, which its constraint forbids. "
+            "Change one of them."
         )
 
 
-def _at_nodes(expression: Any, unknowns: Unknowns) -> tuple[Batch, ...]:
-    """The expression at the nodes of the richest field that it involves."""
+def _at_nodes(expression: Any, unknowns: Unknowns) -> tuple[Array, list[Batch]]:
+    """The nodes of the richest field in an expression, and its polynomials there."""
     cell, choices = unknowns.mesh.basix_cell(), []
     for u in unknowns.functions:
         if subspace_of(u):
@@ -83,9 +123,11 @@ def _at_nodes(expression: Any, unknowns: Unknowns) -> tuple[Batch, ...]:
             choices += [_nodes(element, cell) for element, _ in fields(u.ufl_element())]
     ranked = sorted(range(len(choices)), key=lambda kind: -len(choices[kind]))
     batches = expand_at(expression, unknowns, choices[ranked[0]])
-    involved = {kind for batch in batches for kind in np.unique(unknowns.kinds[batch.variables])}
+    involved = {k for batch in tidy(batches) for k in np.unique(unknowns.kinds[batch.variables])}
     richest = next((kind for kind in ranked if kind in involved), ranked[0])
-    return batches if richest == ranked[0] else expand_at(expression, unknowns, choices[richest])
+    if richest != ranked[0]:
+        batches = expand_at(expression, unknowns, choices[richest])
+    return choices[richest], batches
 
 
 def _nodes(element: Any, cell: basix.CellType) -> Array:
@@ -97,8 +139,10 @@ def _nodes(element: Any, cell: basix.CellType) -> Array:
 
 
 def _distinct(batch: Batch) -> Batch:
-    """The batch without the copies that come from each cell around a node."""
-    sizes = np.abs(batch.coefficients)
-    units = np.maximum(sizes.max(axis=0), 1e-300)
-    digits = np.round(batch.coefficients / units * (math.pi * 1e11))
-    return batch.take(distinct_rows(np.column_stack([batch.variables, digits]))[0])
+    """The batch without the copies that come from each cell around a node.
+
+    Each coefficient is compared by its own leading digits, so no other row can blur it.
+    """
+    mantissas, exponents = np.frexp(batch.coefficients / math.pi)
+    keys = np.column_stack([batch.variables, exponents, np.round(mantissas * _GRID)])
+    return batch.take(distinct_rows(keys)[0])

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_sos.fem.dofs import cell_dofs, fields, gather_dofs
+from dolfinx_sos.fem.dofs import dof_fields, gather_dofs
+from dolfinx_sos.fem.rounding import DATA_TOLERANCE, ZERO, size_of
 from dolfinx_sos.parallel import Team
 
 Array = np.ndarray
@@ -21,23 +22,46 @@ class Nodal:
         reader: Shape (n, D). A left inverse of `basis`.
         kinds: Shape (n,). Numbers the fields, or in a C¹ space values 0 and derivatives 1.
         given: Shape (n,). The values that boundary conditions prescribe, and NaN elsewhere.
+        sizes: For each kind, the size of the data that those were taken from, inside the domain
+            too. It tells which of them are zero to rounding.
     """
 
     basis: sp.csr_array
     reader: sp.csr_array
     kinds: Array
     given: Array
+    sizes: Array
+
+    @property
+    def given_tolerance(self) -> Array:
+        """Shape (n,). How far two prescribed values may differ, and still be the same."""
+        largest = [size_of(self.given[self.kinds == kind]) for kind in range(len(self.sizes))]
+        return (DATA_TOLERANCE * np.array(largest) + ZERO * self.sizes)[self.kinds]
 
 
 def plain_nodal(space: Any, bcs: list[Any], team: Team) -> Nodal:
     """The DOFs of a DOLFINx space. Where conditions overlap the last one holds, as in `set_bc`."""
-    dofs, index_map = cell_dofs(space), space.dofmap.index_map
-    size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
-    kinds, given = np.zeros(size, int), np.full(size, np.nan)
-    for kind, (_, span) in enumerate(fields(space.ufl_element())):
-        kinds[dofs[:, span]] = kind
+    kinds = dof_fields(space)
+    given = np.full(len(kinds), np.nan)
+    sizes = np.zeros(max(team.gather(kinds.max(initial=0))) + 1)
     for bc in bcs:
         bc.set(given)
+        sizes = np.maximum(sizes, _data_sizes(bc, space, kinds, len(sizes), team))
     kinds, given = gather_dofs(space, kinds, team), gather_dofs(space, given, team)
     identity = sp.eye_array(len(kinds), format="csr")
-    return Nodal(identity, identity, kinds, given)
+    return Nodal(identity, identity, kinds, given, sizes)
+
+
+def _data_sizes(bc: Any, space: Any, kinds: Array, count: int, team: Team) -> Array:
+    """For each of `count` fields, the size of a condition's data. Collective."""
+    values = np.full(len(kinds), np.nan)
+    bc.set(values)
+    touched = np.unique(team.join(np.unique(kinds[~np.isnan(values)])))
+    parts = {kind: values[kinds == kind] for kind in touched}
+    if (origin := getattr(bc.g, "function_space", None)) is not None:
+        if origin.dofmap is space._cpp_object.dofmap:
+            parts = {kind: bc.g.x.array[kinds == kind] for kind in touched}
+        elif len(touched) == 1:
+            parts = {touched[0]: bc.g.x.array}
+    sizes = [size_of(parts[kind]) if kind in parts else 0.0 for kind in range(count)]
+    return np.max(team.gather(sizes), axis=0)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import collapsed_part, gather_dofs
+from dolfinx_sos.fem.flat import bounding_box, spanned_axes
 from dolfinx_sos.fem.nodal import Nodal
 from dolfinx_sos.parallel import Team
 
@@ -19,11 +20,13 @@ def periodic_pairs(
     functions: Sequence[Any], nodal: Sequence[Nodal], axes: Sequence[int], team: Team
 ) -> tuple[Array, Array]:
     """The nodal values on each lower face of the bounding box, and their images. Collective."""
-    geometry = functions[0].function_space.mesh.geometry
-    if max(axes) >= geometry.dim:
-        raise SOSError(f"Periodic({max(axes)}) names an axis that a {geometry.dim}D mesh lacks.")
-    low = np.min(team.gather(geometry.x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(team.gather(geometry.x.max(axis=0, initial=-np.inf)), axis=0)
+    low, high = bounding_box(functions[0].function_space.mesh, team)
+    for axis in axes:
+        if axis not in np.flatnonzero(spanned_axes(low, high)):
+            raise SOSError(
+                f"Periodic({axis}) names an axis along which the mesh has no extent. "
+                "Axes count from 0, which is x."
+            )
     tolerance, first, pairs = 1e-9 * np.max(high - low), 0, []
     for u, part in zip(functions, nodal, strict=True):
         c1 = subspace_of(u)

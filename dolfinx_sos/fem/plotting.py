@@ -11,6 +11,7 @@ from dolfinx import fem
 from scipy.spatial import Delaunay
 
 from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.flat import is_flat
 from dolfinx_sos.parallel import Team
 
 Array = np.ndarray
@@ -20,12 +21,18 @@ def plot_functions(minimizers: list[list[Any]], ax: Any) -> Any:
     """One row for each scalar component and, in 2D, one column for each minimizer. Collective."""
     mesh = minimizers[0][0].function_space.mesh
     dim, team = mesh.topology.dim, Team(mesh.comm)
-    if dim > 2 or mesh.geometry.dim != dim:
-        raise SOSError("plot() draws flat 1D and 2D meshes. Write result.u to a file for ParaView.")
+    if dim > 2 or not is_flat(mesh, team):
+        raise SOSError(
+            "plot() draws flat 1D and 2D meshes, along x or at a constant z. Write result.u to a "
+            "file for ParaView."
+        )
     try:
         pyplot = importlib.import_module("matplotlib.pyplot")
     except ImportError as error:
         raise SOSError("plot() needs Matplotlib. Install it, or the `plot` extra.") from error
+    # Only the first rank draws, so the others may pass anything.
+    if team.gather(ax is not None and not isinstance(ax, pyplot.Axes))[0]:
+        raise SOSError(f"ax must be one Matplotlib Axes or None, not a {type(ax).__name__}.")
     # Colours are blended across a triangle, so even a linear function needs small ones.
     steps = int(np.clip(200 / mesh.topology.index_map(dim).size_global ** (1 / dim), 1, 12))
     lattice: Any = basix.create_lattice(
@@ -39,7 +46,7 @@ def plot_functions(minimizers: list[list[Any]], ax: Any) -> Any:
             values.reshape(len(cells), len(lattice), int(np.prod(expression.ufl_shape)))
         )
 
-    points = sampled(ufl.SpatialCoordinate(mesh))
+    points = sampled(ufl.SpatialCoordinate(mesh))[..., :dim]
     values = np.array(
         [np.concatenate(list(map(sampled, functions)), axis=2) for functions in minimizers]
     )

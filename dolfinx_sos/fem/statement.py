@@ -7,14 +7,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
 
 from dolfinx_sos.constraints import Ball, Constraint, Periodic
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem.bounds import limits
+from dolfinx_sos.fem.bounds import limits, nodal_bounds
 from dolfinx_sos.fem.energy import Energy, find_unknowns
 from dolfinx_sos.fem.expansion import expand
 from dolfinx_sos.fem.feasible import constrained
 from dolfinx_sos.fem.unknowns import Unknowns
+from dolfinx_sos.fem.verification import Verifier
+from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.problem import FeasibleSet, Problem
@@ -25,7 +28,9 @@ Array = np.ndarray
 def _listed(items: Any) -> list[Any]:
     if items is None:
         return []
-    return list(items) if hasattr(items, "__iter__") else [items]
+    # UFL expressions and arrays of no dimension look iterable, but are not.
+    single = isinstance(items, str | ufl.classes.Expr) or not np.iterable(items)
+    return [items] if single else list(items)
 
 
 class Statement:
@@ -36,6 +41,7 @@ class Statement:
         radius: The radius of the `Ball`, or infinity.
     """
 
+    @room_to_recurse()
     def __init__(
         self, form: Any, u: Any, bcs: Any, bounds: Any, constraints: Any, team: Team
     ) -> None:
@@ -49,13 +55,15 @@ class Statement:
                 )
         axes = sorted({axis for c in constraints if isinstance(c, Periodic) for axis in c.axes})
         unknowns = Unknowns.build(functions, _listed(bcs), team, axes)
-        lower, upper = limits(bounds, unknowns)
+        self._bounds = nodal_bounds(bounds, unknowns)
+        lower, upper = limits(*self._bounds, unknowns)
         self.unknowns = unknowns.fixing(lower == upper, lower)
         box = FeasibleSet(lower[lower < upper], upper[lower < upper])
-        self.feasible = constrained(
+        self.feasible, self._imposed = constrained(
             box, [c for c in constraints if isinstance(c, Constraint)], self.unknowns
         )
         self.radius = bounds.radius if isinstance(bounds, Ball) else math.inf
+        self._balls: list[Array] = []
 
     def shaped(self, functions: Any) -> Any:
         """One Function, or a list if the user gave one."""
@@ -64,16 +72,9 @@ class Statement:
     @contextmanager
     def restoring(self, *, always: bool = False) -> Iterator[None]:
         """A block after which the unknowns are as they were: always, or if it fails."""
-        saved = [u.x.array.copy() for u in self.unknowns.functions]
-        try:
+        # Drivers do all their work in this block, compiling the energy's derivatives included.
+        with self.unknowns.restoring(always=always), room_to_recurse():
             yield
-        except BaseException:
-            always = True
-            raise
-        finally:
-            if always:
-                for u, values in zip(self.unknowns.functions, saved, strict=True):
-                    u.x.array[:] = values
 
     def value(self, xi: Array) -> float:
         """Write the free variables into the unknowns, and assemble the energy."""
@@ -94,6 +95,7 @@ class Statement:
             cliques = cliques.chordal() if kind == "chordal" else cliques.dense()
         if self.radius < math.inf:
             problem = replace(problem, feasible=problem.feasible.with_balls(cliques, self.radius))
+            self._balls = [variables for _, variables in cliques.by_size()]
         return problem, cliques
 
     def feasible_with_ball(self) -> FeasibleSet:
@@ -113,6 +115,27 @@ class Statement:
         return [f"The bounds are active {where}. Wider ones may give a lower energy."] * bool(
             count or on_balls
         )
+
+    @room_to_recurse()
+    def violated(self, scale: Array | None = None) -> str | None:
+        """A sentence on the first condition that the unknowns now break, or None.
+
+        Args:
+            scale: The size at which each free variable was computed. A field that is zero all
+                over has no size of its own, so without this its rounding counts as a breach.
+        """
+        unknowns = self.unknowns
+        sizes = None if scale is None else np.append(scale, 0.0)[unknowns.variable]
+        verifier = Verifier(unknowns, scale=sizes)
+        if fault := next(verifier.nodal_faults(*self._bounds), None):
+            return fault
+        if self._balls:
+            xi = unknowns.read()
+            norm = max(np.linalg.norm(xi[variables], axis=1).max() for variables in self._balls)
+            if norm > self.radius * (1 + verifier.tolerance):
+                return f"The unknown leaves its Ball: a clique has the 2-norm {norm:.10g}."
+        faults = (verifier.constraint_fault(*entry) for entry in self._imposed)
+        return next(filter(None, faults), None)
 
     def require_agreement(self, problem: Problem, xi: Array) -> None:
         """Guard the certificate: compare the polynomial with DOLFINx's assembly at a point."""

@@ -1,6 +1,7 @@
 """The map from the free variables ξ to the DOFs of the unknown Functions: g + P ξ."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,7 @@ class Unknowns:
         nodal: The nodal values of each Function.
         variable: For each nodal value, the entry of ξ that it equals, or -1.
         given: For each nodal value, what it equals otherwise.
+        tied: For each nodal value, whether periodicity identifies it with another.
     """
 
     functions: tuple[Any, ...]
@@ -37,6 +39,7 @@ class Unknowns:
     nodal: tuple[Nodal, ...]
     variable: Array
     given: Array
+    tied: Array
 
     @classmethod
     def build(
@@ -58,7 +61,8 @@ class Unknowns:
             label = connected_components(links, directed=False)[1]
             shared = np.full(len(given), np.nan)
             np.fmax.at(shared, label, given)
-            if np.any(np.abs(shared[label] - given) > 1e-10 * np.fmax.reduce(np.abs(given))):
+            tolerance = np.concatenate([part.given_tolerance for part in nodal])
+            if np.any(np.abs(shared[label] - given) > tolerance):
                 raise InfeasibleError(
                     "The problem is infeasible: the boundary values differ at points that "
                     "periodicity identifies. Make the boundary data periodic."
@@ -69,7 +73,8 @@ class Unknowns:
         variable[free] = np.unique((_kinds(nodal) * len(label) + label)[free], return_inverse=True)[
             1
         ]
-        return cls(tuple(functions), team, nodal, variable, np.nan_to_num(given))
+        tied = np.bincount(label)[label] > 1
+        return cls(tuple(functions), team, nodal, variable, np.nan_to_num(given), tied)
 
     @property
     def mesh(self) -> Any:
@@ -146,6 +151,20 @@ class Unknowns:
         for u, rows in zip(functions or self.functions, self.rows, strict=True):
             u.x.array[:] = dofs[rows]
 
+    @contextmanager
+    def restoring(self, *, always: bool = False) -> Iterator[None]:
+        """A block after which the Functions are as they were: always, or if it fails."""
+        saved = [u.x.array.copy() for u in self.functions]
+        try:
+            yield
+        except BaseException:
+            always = True
+            raise
+        finally:
+            if always:
+                for u, values in zip(self.functions, saved, strict=True):
+                    u.x.array[:] = values
+
     def new_functions(self, xi: Array) -> list[Any]:
         """Fresh Functions with these free variables. Collective."""
         self.team.gather()
@@ -155,6 +174,14 @@ class Unknowns:
         ]
         self.write(xi, functions)
         return functions
+
+    def variables_per_cell(self) -> Array:
+        """How many free variables each of this rank's cells has."""
+        rows = np.concatenate(self.cell_rows, axis=1)
+        starts = np.arange(0, rows.size + 1, rows.shape[1])
+        shape = (len(rows), self.matrix.shape[0])
+        cells = sp.csr_array((np.ones(rows.size), rows.ravel(), starts), shape=shape)
+        return np.diff((cells @ abs(self.matrix)).indptr)
 
     def local_maps(self, sides: list[Array]) -> tuple[Array, list[list[Array]]]:
         """The map on E entities, given their cells on each side.

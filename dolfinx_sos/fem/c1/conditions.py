@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dolfinx_sos.fem.c1.subspace import Subspace
 from dolfinx_sos.fem.nodal import Nodal
+from dolfinx_sos.fem.rounding import size_of
 
 Array = np.ndarray
 
@@ -50,9 +51,17 @@ def conditioned(subspace: Subspace, conditions: list[C1Condition]) -> Nodal:
     turn = sp.csr_array(sp.bsr_array((turns, np.arange(count), np.arange(count + 1))))
     turn.eliminate_zeros()
     kinds = np.tile(np.arange(1 + dim) > 0, count).astype(int)
-    return Nodal(
-        subspace.basis @ turn, sp.csr_array(turn.T @ subspace.reader), kinds, given.ravel()
-    )
+    reader = sp.csr_array(turn.T @ subspace.reader)
+    return Nodal(subspace.basis @ turn, reader, kinds, given.ravel(), _sizes(subspace, conditions))
+
+
+def _sizes(subspace: Subspace, conditions: list[C1Condition]) -> Array:
+    """The sizes of the conditions' values and derivatives. The latter are differences of values."""
+    whole = subspace.whole
+    shortest = np.linalg.norm(np.diff(whole.points[whole.cells], axis=1), axis=2).min()
+    value = max((size_of(condition.data[:, 0]) for condition in conditions), default=0.0)
+    slopes = [size_of(condition.data[:, 1:]) for condition in conditions]
+    return np.array([value, max([value / shortest, *slopes])])
 
 
 def _pin_gradients(given: Array, turns: Array, spans: Array, slopes: Array) -> None:

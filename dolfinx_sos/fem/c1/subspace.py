@@ -7,12 +7,17 @@ import basix
 import numpy as np
 import scipy.sparse as sp
 import ufl
+import ufl.classes as uc
 from dolfinx import fem
 
+from dolfinx_sos.constraints import is_scalar_expression
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.c1 import bases
+from dolfinx_sos.fem.c1.data import called, real_array
 from dolfinx_sos.fem.c1.vertices import Simplices, input_cells
 from dolfinx_sos.fem.dofs import gather_dofs, global_dofs
+from dolfinx_sos.fem.screening import nodes, require_supported
+from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.parallel import Team
 
 Array = np.ndarray
@@ -42,14 +47,14 @@ class Subspace:
         self.function_space._c1_subspace = self  # type: ignore[attr-defined]
         self.basis, self.reader = self._matrices()
 
-    def _cells(self, mesh: Any) -> Array:
+    def cells(self, mesh: Any) -> Array:
         """The vertices of the owned cells of either mesh. Barycentres come after all others."""
         cells = input_cells(mesh)[: mesh.topology.index_map(self.dim).size_local]
         return np.searchsorted(self.whole.names, cells) if mesh is self.given else cells
 
     def _at_vertices(self, mesh: Any, element: Any) -> sp.csr_array:
         """The matrix from the DOFs of all owned cells to their share of the nodal values."""
-        cells, count = self._cells(mesh), len(self.whole.points)
+        cells, count = self.cells(mesh), len(self.whole.points)
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(cells)], : self.dim]
         table = element.tabulate(1, basix.geometry(mesh.basix_cell()))[..., 0]
         weights = np.empty((*cells.shape, 1 + self.dim, element.dim))
@@ -65,26 +70,31 @@ class Subspace:
         shape = ((1 + self.dim) * count, len(cells) * element.dim)
         return sp.csr_array((weights[kept], (rows[kept], columns[kept])), shape=shape)
 
+    @room_to_recurse()
     def sample(self, value: Any) -> Array:
         """Shape (vertices, 1 + dim): values, and gradients of an interpolant of degree 7."""
         if isinstance(value, fem.Constant) or np.isscalar(value):
-            return np.tile(np.eye(1 + self.dim)[0] * float(value), (len(self.whole.points), 1))  # type: ignore[arg-type]
+            number = real_array(getattr(value, "value", value), [(), (1,)], "The data")
+            return np.tile(np.eye(1 + self.dim)[0] * number, (len(self.whole.points), 1))
         mesh, variant = self.mesh, basix.LagrangeVariant.gll_warped
         element: Any = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 7, variant)
         if isinstance(value, ufl.classes.Expr):
+            _require_data(value)
             domains = set(ufl.domain.extract_domains(value))
             mesh = self.given if domains == {self.given.ufl_domain()} else mesh
-            if domains != {mesh.ufl_domain()} or value.ufl_shape:
+            if domains != {mesh.ufl_domain()} or not is_scalar_expression(value):
                 raise SOSError(
                     "The data must be scalar, and on the space's mesh. To start from a function on "
                     "another mesh, use local_minimize(start=...)."
                 )
-            cells = np.arange(len(self._cells(mesh)), dtype=np.int32)
+            cells = np.arange(len(self.cells(mesh)), dtype=np.int32)
             values = fem.Expression(value, element.points).eval(mesh, cells)
         elif callable(value):
-            corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(self._cells(mesh))]]
+            corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(self.cells(mesh))]]
             points = (_barycentric(element.points) @ corners).reshape(-1, 3)
-            values = np.broadcast_to(np.ravel(value(points.T)), len(points))
+            values = np.ravel(called(value, points.T, "The data"))
+            values = real_array(values, [(1,), (len(points),)], "The data")
+            values = np.broadcast_to(values, len(points))
         else:
             raise SOSError("The data must be a number, a callable, a Function or a UFL expression.")
         share = self._at_vertices(mesh, element) @ np.ravel(values)
@@ -93,7 +103,7 @@ class Subspace:
     def _matrices(self) -> tuple[sp.csr_array, sp.csr_array]:
         """The P3 DOFs as a function of the nodal values, and a left inverse of that."""
         space, width = self.function_space, 1 + self.dim
-        cells, element = self._cells(self.mesh), space.element.basix_element
+        cells, element = self.cells(self.mesh), space.element.basix_element
         dofs = global_dofs(space)[space.dofmap.list[: len(cells)]]
         barycentric = np.broadcast_to(_barycentric(element.points), (*dofs.shape, width))
         if self.dim == 1:
@@ -139,6 +149,19 @@ class C1Function(fem.Function):
         else:
             nodal = space.sample(u0).ravel()
         self.x.array[:] = (space.basis @ nodal)[global_dofs(self.function_space)]
+
+
+def _require_data(expression: Any) -> None:
+    """Check that DOLFINx can evaluate an expression in the cells."""
+    require_supported(expression)
+    for node in nodes(expression):
+        valueless = uc.FormArgument | uc.Constant | uc.ComplexValue
+        valued = isinstance(node, fem.Function | fem.Constant) and node.dtype == np.float64
+        if isinstance(node, uc.GeometricFacetQuantity | uc.Restricted | valueless) and not valued:
+            raise SOSError(
+                f"The data hold a {type(node).__name__}, which has no float64 value in a cell. "
+                "Write them with Functions, Constants and coordinates."
+            )
 
 
 def _barycentric(points: Array) -> Array:

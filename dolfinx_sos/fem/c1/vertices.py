@@ -30,17 +30,19 @@ def entity_vertices(mesh: Any, dim: int, entities: Array) -> Array:
 
 @dataclass(frozen=True)
 class Simplices:
-    """A whole mesh.
+    """A whole flat mesh.
 
     Attributes:
         names: Shape (vertices,), increasing: the number that each vertex had on input.
-        points: Shape (vertices, gdim).
+        points: Shape (vertices, tdim).
         cells: Shape (cells, tdim + 1), in DOLFINx's global order.
+        level: Shape (gdim - tdim,). The other coordinates, which are the same at all points.
     """
 
     names: Array
     points: Array
     cells: Array
+    level: Array
 
     @classmethod
     def of(cls, mesh: Any, team: Team) -> "Simplices":
@@ -49,7 +51,12 @@ class Simplices:
         cells = team.join(input_cells(mesh)[:owned])
         corners = team.join(geometry.x[geometry.dofmaps[0][:owned], : geometry.dim])
         names, first, numbers = np.unique(cells, return_index=True, return_inverse=True)
-        return cls(names, corners.reshape(-1, geometry.dim)[first], numbers.reshape(cells.shape))
+        points, dim = corners.reshape(-1, geometry.dim)[first], mesh.topology.dim
+        return cls(names, points[:, :dim], numbers.reshape(cells.shape), points[0, dim:])
+
+    def placed(self, points: Array) -> Array:
+        """Points of shape (count, tdim), with the mesh's other coordinates."""
+        return np.column_stack([points, np.tile(self.level, (len(points), 1))])
 
     def split(self, comm: Any) -> Any:
         """The mesh in which triangle t becomes the input cells 3t, 3t + 1 and 3t + 2.
@@ -61,8 +68,9 @@ class Simplices:
             [self.cells.ravel(), np.roll(self.cells, -1, axis=1).ravel(), centres]
         )
         points = np.concatenate([self.points, self.points[self.cells].mean(axis=1)])
+        points = self.placed(points)
         if comm.rank:
             cells, points = cells[:0], points[:0]
-        domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=points.shape[1:]))
         partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
         return dmesh.create_mesh(comm, cells.astype(np.int64), domain, points, partitioner)

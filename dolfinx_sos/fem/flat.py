@@ -1,0 +1,27 @@
+"""Meshes that have more coordinates than dimensions, but use only the first ones."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_sos.fem.rounding import ZERO
+from dolfinx_sos.parallel import Team
+
+Array = np.ndarray
+
+
+def bounding_box(mesh: Any, team: Team) -> tuple[Array, Array]:
+    """The lowest and the highest of each of three coordinates. Collective."""
+    x = mesh.geometry.x
+    low = np.min(team.gather(x.min(axis=0, initial=np.inf)), axis=0)
+    return low, np.max(team.gather(x.max(axis=0, initial=-np.inf)), axis=0)
+
+
+def spanned_axes(low: Array, high: Array) -> Array:
+    """Along which axes a box has an extent."""
+    return high - low > ZERO * np.max(high - low)
+
+
+def is_flat(mesh: Any, team: Team) -> bool:
+    """Whether a 1D mesh lies along x, or a 2D mesh at a constant z. Collective."""
+    return not spanned_axes(*bounding_box(mesh, team))[mesh.topology.dim :].any()

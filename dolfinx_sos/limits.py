@@ -1,0 +1,37 @@
+"""How large an input may be. Within these limits, memory decides."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dolfinx_sos.errors import SOSError
+
+# The degree in the unknown. Soon after it, the power of a value as small as 2 overflows. One
+# variable can be relaxed at degrees of several hundred, so a lower limit would refuse real work.
+MAX_DEGREE = 1000
+
+# A relaxation holds moments up to twice its order.
+MAX_ORDER = MAX_DEGREE // 2
+
+# The operations on the longest path through an expression, where a sum of n terms counts n. UFL and
+# FFCx recurse along that path. This is twice what they manage under Python's default limit.
+MAX_NESTING = 500
+
+# More Python frames than any pass of UFL, of FFCx or of ours spends on one level of an expression.
+_FRAMES_PER_LEVEL = 20
+
+NESTING_REMEDY = "Collect data in a Function, and add up long sums in groups or with ufl.dot."
+
+
+@contextmanager
+def room_to_recurse() -> Iterator[None]:
+    """A block, or a decorated function, that may walk expressions as deep as `MAX_NESTING`."""
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(before + _FRAMES_PER_LEVEL * MAX_NESTING)
+    try:
+        yield
+    except RecursionError:
+        # Derivatives deepen an expression, and Python's limit on calls through C is fixed.
+        raise SOSError(f"An expression is nested too deeply for UFL. {NESTING_REMEDY}") from None
+    finally:
+        sys.setrecursionlimit(before)
