@@ -14,8 +14,8 @@ MAX_DEGREE = 1000
 MAX_ORDER = MAX_DEGREE // 2
 
 # The operations on the longest path through an expression, where a sum of n terms counts n. UFL and
-# FFCx recurse along that path. This is twice what they manage under Python's default limit.
-MAX_NESTING = 500
+# FFCx recurse along that path. They manage about 230 by default, and 300 with room to recurse.
+MAX_NESTING = 300
 
 # More Python frames than any pass of UFL, of FFCx or of ours spends on one level of an expression.
 _FRAMES_PER_LEVEL = 20
