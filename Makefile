@@ -2,7 +2,7 @@
 PYTHON = $(eval PYTHON := $(or $(shell bash scripts/environment.sh $(EXTRAS)),$(error Set-up failed)))$(PYTHON)
 EXTRAS = test
 
-.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel tables gaps sweep
+.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel tables gaps sweep restate
 
 demo demos: EXTRAS = plot
 
@@ -40,3 +40,6 @@ gaps:  ## How tight the relaxation is on other problems
 
 sweep:  ## Random energies against multistart
 	$(PYTHON) benchmarks/sweep.py
+
+restate:  ## Random problems, each stated in ten ways; ARGS="10000 --jobs 2" for more
+	$(PYTHON) benchmarks/restatement_sweep.py $(ARGS)
