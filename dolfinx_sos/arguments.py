@@ -1,16 +1,26 @@
 """Checks of the arguments that do not involve the form."""
 
-import math
-from dataclasses import fields
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
-import psutil
+import numpy as np
 
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.moments.settings import NativeOptions
+from dolfinx_sos.limits import FREE_ORDER, MAX_ORDER, MAX_SIDE
+from dolfinx_sos.memory import available_memory
+from dolfinx_sos.moments.external import PicosSolver
+from dolfinx_sos.moments.native import NativeSolver
+from dolfinx_sos.moments.solver import Solver
+from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team
+from dolfinx_sos.pop.cliques import Cliques
+from dolfinx_sos.pop.monomials import count
 from dolfinx_sos.pop.problem import Problem
+from dolfinx_sos.sdp.packs import DOUBLE, EXTENDED
+from dolfinx_sos.sdp.picos import require_solver
+
+_PRECISIONS = {"auto": (DOUBLE, EXTENDED), "double": (DOUBLE,), "extended": (EXTENDED,)}
 
 
 def require_positive(name: str, value: Any, meaning: str) -> None:
@@ -27,7 +37,7 @@ def require_whole(name: str, value: Any, least: int) -> None:
 
 def require_one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     """Raise unless the value is one of the choices."""
-    if value not in choices:
+    if not isinstance(value, str | Real | np.bool_ | None) or value not in choices:
         raise SOSError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
@@ -35,44 +45,70 @@ def require_relaxation(order: Any, cliques: Any) -> None:
     """Check the arguments that choose a relaxation."""
     if order is not None:
         require_whole("order", order, 1)
+        if order > MAX_ORDER:
+            raise SOSError(f"order={order} is too high: the limit is {MAX_ORDER}. Leave it out.")
     require_one_of("cliques", cliques, ("element", "chordal", "dense"))
 
 
-def require_order(order: int | None, problem: Problem) -> None:
-    """Raise if the order is too low for the problem's degree."""
+def require_search(refine: Any, tol: Any, time_limit: Any, progress: Any) -> None:
+    """Check the arguments that steer the search."""
+    for name, flag in (("refine", refine), ("progress", progress)):
+        if not isinstance(flag, Real | np.bool_ | None):
+            raise SOSError(f"{name} must be True or False, not {flag!r}.")
+    require_positive("tol", tol, "(a relative gap)")
+    if time_limit is not None:
+        require_positive("time_limit", time_limit, "of seconds")
+
+
+def require_order(order: int | None, problem: Problem, cliques: Cliques) -> None:
+    """Raise if the order is too low for the problem's degree, or too high for its cliques."""
     if order is not None and order < problem.lowest_order:
         raise SOSError(
             f"order={order} is too low for a problem of degree {problem.degree}. "
             f"Use order={problem.lowest_order} or more, or leave it out."
         )
+    used, size = order or problem.lowest_order, int(cliques.sizes.max(initial=0))
+    if used > FREE_ORDER and count(size, used) > MAX_SIDE:
+        highest = max(w for w in range(used) if w <= FREE_ORDER or count(size, w) <= MAX_SIDE)
+        remedy = "Lower it" if highest >= problem.lowest_order else "Use lower powers"
+        raise SOSError(
+            f"The order {used} is too high: with cliques of {size} variables the limit is "
+            f"{highest}. {remedy}, or use local_minimize."
+        )
 
 
 def memory_limit(max_memory: Any, team: Team) -> float:
     """The bytes that all ranks together may use. Collective."""
-    if max_memory is not None:
-        require_positive("max_memory", max_memory, "of bytes")
-        return float(max_memory)
-    return team.sum(min(psutil.virtual_memory().available, _container_room()) / team.neighbours())
+    if max_memory is None:
+        return available_memory(team)
+    require_positive("max_memory", max_memory, "of bytes")
+    return float(max_memory)
 
 
-def _container_room() -> float:
-    """What a Linux control group, as in Docker or under Slurm, leaves to this process."""
-    try:
-        with open("/proc/self/cgroup") as groups:
-            path = groups.read().split("0::")[1].split()[0]
-        with open(f"/sys/fs/cgroup{path}/memory.max") as limit:
-            return float(limit.read()) - psutil.Process().memory_info().rss
-    except (OSError, IndexError, ValueError):
-        return math.inf
-
-
-def native_options(options: dict[str, Any], team: Team) -> NativeOptions:
-    """The checked options of the native solver. Collective."""
+def solvers(name: Any, options: Any, refine: bool, monitor: Monitor) -> list[Solver]:
+    """The solvers that the user's arguments stand for, from fast to precise. Collective."""
+    team, threads = monitor.team, monitor.team.threads()
+    if not isinstance(name, str):
+        raise SOSError(f'solver must be a name, such as "native" or "mosek", not {name!r}.')
+    if not (isinstance(options, Mapping | None) or options in ((), [])):
+        raise SOSError('solver_options must be a dict, such as {"max_iterations": 50}.')
+    options = dict(options or {})
+    if name != "native":
+        if team.rank == 0:
+            require_solver(name, options)
+        team.gather()
+        return [PicosSolver(monitor, threads, name, options)]
+    chosen: dict[str, Any]
+    chosen = {"threads": threads, "max_iterations": 100, "precision": "auto", "shortcut": True}
     for key in options:
-        require_one_of("A key of solver_options", key, tuple(f.name for f in fields(NativeOptions)))
-    checked = NativeOptions(**{"threads": team.threads(), **options})
-    require_whole("threads", checked.threads, 1)
-    require_whole("max_iterations", checked.max_iterations, 0)
-    require_one_of("precision", checked.precision, ("auto", "double", "extended"))
-    require_one_of("shortcut", checked.shortcut, (True, False))
-    return checked
+        require_one_of("A key of solver_options", key, tuple(chosen))
+    chosen |= options
+    require_whole("threads", chosen["threads"], 1)
+    require_whole("max_iterations", chosen["max_iterations"], 0)
+    require_one_of("precision", chosen["precision"], tuple(_PRECISIONS))
+    require_one_of("shortcut", chosen["shortcut"], (True, False))
+    certifies = bool(chosen["shortcut"] and refine)
+    return [
+        NativeSolver(monitor, chosen["threads"], chosen["max_iterations"], dtype, certifies)
+        for dtype in _PRECISIONS[chosen["precision"]]
+    ]

@@ -2,32 +2,39 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import ufl
 
+from dolfinx_sos.aliases import Bounds, Condition, Options, Unknown
+from dolfinx_sos.constraints import Constraint, Periodic
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem import snes
 from dolfinx_sos.fem.assembled import AssembledEnergy
 from dolfinx_sos.fem.energy import team_of
+from dolfinx_sos.fem.parts import parts_of
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.transfer import transfer
+from dolfinx_sos.local import snes
+from dolfinx_sos.local.landscape import Landscape
+from dolfinx_sos.local.layout import Layout
+from dolfinx_sos.local.runaway import followed
 from dolfinx_sos.monitor import Monitor
-from dolfinx_sos.local.descent import Descent
-from dolfinx_sos.pop.scales import probed_scale
+from dolfinx_sos.pop.problem import FeasibleSet
 from dolfinx_sos.result import Result
 from dolfinx_sos.sdp.threads import blas_threads
+from dolfinx_sos.search import advice
+from dolfinx_sos.status import Status
 
 
 def local_minimize(
-    energy: Any,
-    u: Any = None,
+    energy: ufl.Form,
+    u: Unknown | None = None,
     *,
-    bcs: Sequence[Any] = (),
-    bounds: Any = None,
-    constraints: Sequence[Any] = (),
-    start: Any = None,
-    petsc_options: dict[str, Any] | None = None,
+    bcs: Sequence[Condition] = (),
+    bounds: Bounds | None = None,
+    constraints: Sequence[Constraint | Periodic] = (),
+    start: Result | Unknown | None = None,
+    petsc_options: Options | None = None,
 ) -> Result:
     """Descend to a local minimizer by Newton's method, and write it into `u`.
 
@@ -46,43 +53,54 @@ def local_minimize(
     with team.guard():
         snes.require_valid(petsc_options)
         statement = Statement(energy, u, bcs, bounds, constraints, team)
-    unknowns, status, notes = statement.unknowns, "local", []
+    unknowns = statement.unknowns
     with statement.restoring(), team.guard(), blas_threads(team.threads()):
         start = start.u if isinstance(start, Result) else start
-        x = (
-            transfer(start if isinstance(start, list | tuple) else [start], unknowns)
-            if start is not None
-            else unknowns.read()
-        )
+        given = list(start) if isinstance(start, list | tuple) else [start]
+        x = unknowns.read() if start is None else transfer(given, unknowns)
         feasible = statement.feasible_with_ball()
         x = np.clip(x, feasible.lower, feasible.upper)
         with statement.restoring(always=True), monitor.stage("refinement"):
-            if not math.isfinite(statement.value(x)):
-                raise SOSError(
-                    "The energy is NaN or infinite at the start. Check the data and the start."
-                )
-            if unknowns.size:
-                objective = AssembledEnergy(statement)
-                descent = Descent(objective, feasible, probed_scale(objective, x, unknowns.kinds))
-                end = descent(x)
-                if not end.feasible:
-                    raise SOSError(
-                        "The descent reached no point that meets the constraints, so the problem "
-                        "looks infeasible. Check them, or try global_minimize or another start."
-                    )
-                status = (
-                    "unbounded" if end.runaway else "local" if end.converged else "iteration_limit"
-                )
-                x = snes.polish(descent, end, petsc_options).x if status == "local" else end.x
-        if status != "unbounded":
+            x, status, notes = _descend(statement, feasible, x, petsc_options)
+        if status is Status.UNBOUNDED:
+            statement.move_into(feasible)
+        else:
             unknowns.write(x)
             notes = statement.active_bounds(feasible, x)
+        found = [statement.shaped(unknowns.new_functions(x))] if status is Status.LOCAL else []
         return Result(
             statement.shaped(unknowns.functions),
             statement.energy.assemble(),
             status=status,
             bounds=math.inf if bounds is None else bounds,
-            minimizers=[statement.shaped(unknowns.new_functions(x))] if status == "local" else [],
+            minimizers=found,
             timings={**monitor.timings, "total": monitor.elapsed},
             _notes=tuple(notes),
         )
+
+
+def _descend(
+    statement: Statement, feasible: FeasibleSet, x: np.ndarray, options: Options | None
+) -> tuple[np.ndarray, Status, list[str]]:
+    """The end of a descent, what it is, and advice."""
+    unknowns, level = statement.unknowns, statement.value(x)
+    if not math.isfinite(level):
+        raise SOSError("The energy is NaN or infinite at the start. Check the data and the start.")
+    if not unknowns.size:
+        return x, Status.LOCAL, []
+    parts, names = parts_of(unknowns)
+    layout = Layout(unknowns.kinds, parts)
+    landscape = Landscape.around(x, AssembledEnergy(statement), feasible, layout)
+    end = landscape.descent(x)
+    if end.runaway and end.feasible:
+        end = followed(landscape, landscape.judged(end), x, level)
+    if not end.feasible:
+        raise SOSError(
+            "The descent reached no point that meets the constraints, so the problem "
+            "looks infeasible. Check them, or try global_minimize or another start."
+        )
+    if end.runaway:
+        return x, Status.UNBOUNDED, [advice.for_runaway(landscape, names)]
+    if not end.converged:
+        return feasible.pulled_in(end.x), Status.ITERATION_LIMIT, []
+    return feasible.pulled_in(snes.polish(landscape.descent, end, options).x), Status.LOCAL, []

@@ -13,6 +13,10 @@ MAX_DEGREE = 1000
 # A relaxation holds moments up to twice its order.
 MAX_ORDER = MAX_DEGREE // 2
 
+# Above the first of these orders, a moment matrix may have only so many rows. Two variables at
+# order 50 fit in memory, but each iteration would take an hour and leave no correct digit.
+FREE_ORDER, MAX_SIDE = 20, MAX_ORDER + 1
+
 # The operations on the longest path through an expression, where a sum of n terms counts n. UFL and
 # FFCx recurse along that path. They manage about 230 by default, and 300 with room to recurse.
 MAX_NESTING = 300

@@ -1,36 +1,40 @@
-"""The drivers: form → polynomial problem → relaxation → candidates and bound → Function."""
+"""The drivers: form → polynomial problem → search → Function."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import ufl
 
 from dolfinx_sos import arguments
-from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem import snes
+from dolfinx_sos.aliases import Bounds, Condition, Options, Unknown
+from dolfinx_sos.constraints import Constraint, Periodic
 from dolfinx_sos.fem.energy import team_of
+from dolfinx_sos.fem.parts import held_sizes, parts_of
 from dolfinx_sos.fem.statement import Statement
-from dolfinx_sos.moments.candidates import Candidates
-from dolfinx_sos.moments.plan import Plan
-from dolfinx_sos.moments.search import search
-from dolfinx_sos.moments.settings import Settings
+from dolfinx_sos.local import snes
+from dolfinx_sos.local.landscape import Landscape
 from dolfinx_sos.monitor import Monitor
-from dolfinx_sos.parallel import Team
 from dolfinx_sos.relaxation import Relaxation
+from dolfinx_sos.report import conclude
 from dolfinx_sos.result import Result
-from dolfinx_sos.sdp.picos import require_solver
 from dolfinx_sos.sdp.threads import blas_threads
-from dolfinx_sos.verdict import conclude, final_points
+from dolfinx_sos.search.explorer import Explorer
+from dolfinx_sos.search.hierarchy import Hierarchy
+from dolfinx_sos.search.loop import climb
+from dolfinx_sos.search.plan import Plan
+from dolfinx_sos.search.pool import Pool
+from dolfinx_sos.search.rung import State
+from dolfinx_sos.search.settings import Settings
 
 
 def global_minimize(
-    energy: Any,
-    u: Any = None,
+    energy: ufl.Form,
+    u: Unknown | None = None,
     *,
-    bcs: Sequence[Any] = (),
-    bounds: Any = None,
-    constraints: Sequence[Any] = (),
+    bcs: Sequence[Condition] = (),
+    bounds: Bounds | None = None,
+    constraints: Sequence[Constraint | Periodic] = (),
     order: int | None = None,
     cliques: str = "element",
     solver: str = "native",
@@ -39,8 +43,8 @@ def global_minimize(
     time_limit: float | None = None,
     max_memory: float | None = None,
     progress: bool | None = None,
-    solver_options: dict[str, Any] | None = None,
-    petsc_options: dict[str, Any] | None = None,
+    solver_options: Options | None = None,
+    petsc_options: Options | None = None,
 ) -> Result:
     """Write the global minimizer of a polynomial energy into `u`, and prove a lower bound.
 
@@ -74,36 +78,35 @@ def global_minimize(
     team = team_of(energy)
     with team.guard():
         arguments.require_relaxation(order, cliques)
-        arguments.require_positive("tol", tol, "(a relative gap)")
-        if time_limit is not None:
-            arguments.require_positive("time_limit", time_limit, "of seconds")
+        arguments.require_search(refine, tol, time_limit, progress)
         monitor = Monitor(team, time_limit)
         snes.require_valid(petsc_options)
         memory = arguments.memory_limit(max_memory, team)
-        settings = Settings(order, bounds is None, solver, bool(refine), tol, memory)
-        settings = _with_solver_options(settings, solver_options or {}, team)
+        settings = Settings(order, bounds is None, bool(refine), tol, memory)
+        solvers = arguments.solvers(solver, solver_options, settings.refine, monitor)
         with monitor.stage("expansion"):
             statement = Statement(energy, u, bcs, bounds, constraints, team)
     with statement.restoring(), team.guard(), blas_threads(1), monitor.display(progress):
         with monitor.stage("expansion"):
-            problem, chosen = statement.expand(cliques, memory)
-            arguments.require_order(order, problem)
-        outcome = search(
-            Plan.uniform(problem, chosen, order), statement.unknowns.read(), settings, monitor
-        )
+            plan = _first_plan(statement, order, cliques, memory)
+            plan.require_room(memory)
+        with statement.restoring(always=True):
+            given, explorer = statement.unknowns.read(), Explorer(monitor)
+            pool = explorer.begin(Pool(_landscape(statement, plan, monitor), tol), given)
+            rungs = [Hierarchy(plan, solvers, settings, monitor, held_sizes(statement.unknowns))]
+            state = climb(State(pool), rungs, explorer, monitor.expired)
         with monitor.stage("refinement"):
-            points = final_points(outcome, settings, petsc_options, monitor)
-            result = conclude(statement, outcome, points, bounds, settings)
+            result = conclude(statement, state, plan, bounds, settings, petsc_options, monitor)
         return replace(result, timings={**monitor.timings, "total": monitor.elapsed})
 
 
 def relax(
-    energy: Any,
-    u: Any = None,
+    energy: ufl.Form,
+    u: Unknown | None = None,
     *,
-    bcs: Sequence[Any] = (),
-    bounds: Any = None,
-    constraints: Sequence[Any] = (),
+    bcs: Sequence[Condition] = (),
+    bounds: Bounds | None = None,
+    constraints: Sequence[Constraint | Periodic] = (),
     order: int | None = None,
     cliques: str = "element",
     max_memory: float | None = None,
@@ -116,21 +119,24 @@ def relax(
     team = team_of(energy)
     with team.guard():
         arguments.require_relaxation(order, cliques)
-        memory = arguments.memory_limit(max_memory, team)
+        memory, monitor = arguments.memory_limit(max_memory, team), Monitor(team)
         statement = Statement(energy, u, bcs, bounds, constraints, team)
-        problem, chosen = statement.expand(cliques, memory)
-        arguments.require_order(order, problem)
-        candidates = Candidates(problem, Monitor(team), Settings.tol)
-        candidates.explore(np.zeros(problem.size))
-        return Relaxation(Plan.uniform(problem, chosen, order), candidates, memory)
+    with statement.restoring(always=True), team.guard():
+        plan = _first_plan(statement, order, cliques, memory)
+        pool = Pool(_landscape(statement, plan, monitor), Settings.tol)
+        pool = Explorer(monitor).begin(pool, np.zeros(plan.problem.size))
+        return Relaxation(plan, pool.centre, pool.extent, memory)
 
 
-def _with_solver_options(settings: Settings, options: Any, team: Team) -> Settings:
-    if not isinstance(options, dict):
-        raise SOSError('solver_options must be a dict, such as {"max_iterations": 50}.')
-    if settings.solver == "native":
-        return replace(settings, native=arguments.native_options(options, team))
-    if team.rank == 0:
-        require_solver(str(settings.solver), options)
-    team.gather()
-    return replace(settings, native=arguments.native_options({}, team), options=options)
+def _first_plan(statement: Statement, order: int | None, cliques: str, memory: float) -> Plan:
+    problem, chosen = statement.expand(cliques, memory)
+    arguments.require_order(order, problem, chosen)
+    return Plan.uniform(problem, chosen, order)
+
+
+def _landscape(statement: Statement, plan: Plan, monitor: Monitor) -> Landscape:
+    with monitor.stage("candidates"):
+        parts = parts_of(statement.unknowns)[0]
+        return Landscape.of_polynomial(
+            plan.problem, monitor.team, monitor.late, statement.value, parts
+        )

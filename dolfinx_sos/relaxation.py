@@ -3,20 +3,22 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dolfinx_sos.errors import SOSError, format_bytes
-from dolfinx_sos.moments.candidates import Candidates
 from dolfinx_sos.moments.cost import cost_of
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.numbering import Numbering
-from dolfinx_sos.moments.plan import Plan
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.running_sums import RunningSums
 from dolfinx_sos.sdp.picos import PicosModel
 from dolfinx_sos.sdp.sdpa import write_sdpa
+from dolfinx_sos.search.plan import Plan
+
+if TYPE_CHECKING:
+    import picos
 
 
 class Relaxation:
@@ -27,9 +29,11 @@ class Relaxation:
     minimizer. That leaves the optimal value, the lower bound on the energy, unchanged.
     """
 
-    def __init__(self, plan: Plan, candidates: Candidates, max_memory: float) -> None:
+    def __init__(
+        self, plan: Plan, centre: np.ndarray, extent: np.ndarray, max_memory: float
+    ) -> None:
         self._plan, self._max_memory = plan, max_memory
-        self._lifted: RunningSums = plan.lifted(candidates)
+        self._lifted: RunningSums = plan.lifted(centre, extent)
 
     @cached_property
     def _built(self) -> MomentRelaxation:
@@ -86,12 +90,14 @@ class Relaxation:
             return self._plan.least_cost.memory
         return cost_of(self._built, Team().threads()).memory
 
-    def to_picos(self) -> Any:
+    def to_picos(self) -> "picos.Problem":
         """The relaxation as a `picos.Problem`, whose optimal value is the lower bound."""
         return PicosModel(self._built.program, self._built.offset, self._built.unit).problem
 
     def write_sdpa(self, path: str | os.PathLike[str]) -> None:
         """Write a sparse SDPA file (.dat-s), whose optimal value is the lower bound."""
+        if not isinstance(path, str | os.PathLike):
+            raise SOSError(f"path must be the name of a file, not a {type(path).__name__}.")
         write_sdpa(self._built.program, Path(path), self._built.offset, self._built.unit)
 
     def __repr__(self) -> str:

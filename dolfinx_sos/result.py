@@ -4,21 +4,25 @@ import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
-from dolfinx_sos.constraints import Ball
+from dolfinx_sos.aliases import Bounds, Functions
 from dolfinx_sos.fem.plotting import plot_functions
 from dolfinx_sos.relaxation import Relaxation
+from dolfinx_sos.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _HEADLINES = {
-    "certified": "Certified global minimum",
-    "gap": "Not certified: a gap remains",
-    "stalled": "Not certified: the solver stalled",
-    "time_limit": "Not certified: stopped at the time limit",
-    "iteration_limit": "Not certified: stopped at the iteration limit",
-    "unbounded": "Not certified: the energy looks unbounded below",
-    "local": "Local minimum (not certified to be global)",
+    Status.CERTIFIED: "Certified global minimum",
+    Status.GAP: "Not certified: a gap remains",
+    Status.STALLED: "Not certified: the solver stalled",
+    Status.TIME_LIMIT: "Not certified: stopped at the time limit",
+    Status.ITERATION_LIMIT: "Not certified: stopped at the iteration limit",
+    Status.UNBOUNDED: "Not certified: the energy looks unbounded below",
+    Status.LOCAL: "Local minimum (not certified to be global)",
 }
 
 
@@ -33,7 +37,7 @@ class Result:
         energy: What DOLFINx assembles for `u`.
         lower_bound: No discrete function within `bounds` that meets the boundary conditions and
             constraints has a lower energy. It may be -inf.
-        gap: (energy - lower_bound) / max(|energy|, the energy's natural scale).
+        gap: energy - lower_bound, relative to |energy| or to the height of the nearest barrier.
         certified: Whether gap ≤ tol.
         status: "certified", "gap", "stalled", "time_limit", "iteration_limit", "unbounded", or
             from `local_minimize` "local".
@@ -45,21 +49,23 @@ class Result:
         timings: The seconds spent in each stage, and in "total".
     """
 
-    u: Any
+    u: Functions
     energy: float
     lower_bound: float = -math.inf
     gap: float = math.inf
     certified: bool = False
-    status: str = "local"
-    bounds: Any = math.inf
-    minimizers: list[Any] = field(default_factory=list)
-    mean: Any = None
+    status: Status = Status.LOCAL
+    bounds: Bounds = math.inf
+    minimizers: list[Functions] = field(default_factory=list)
+    mean: Functions | None = None
     order: int | None = None
     relaxation: Relaxation | None = None
     timings: Mapping[str, float] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
+    _set: str = "the whole space"
+    _chosen_box: bool = False
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure | None":
         """Draw the minimizers on a 1D or 2D mesh with Matplotlib. Collective.
 
         Args:
@@ -74,28 +80,17 @@ class Result:
     def __repr__(self) -> str:
         rows = {"energy": f"{self.energy:.10g}"}
         if self.order is not None:
-            rows["lower bound"] = f"{self.lower_bound:.10g} on {_described(self.bounds)}"
+            rows["lower bound"] = f"{self.lower_bound:.10g} on {self._set}"
             rows["gap"] = f"{self.gap:.1e} at order {self.order}"
         if len(self.minimizers) > 1:
             rows["minimizers"] = f"{len(self.minimizers)} found"
         rows["time"] = f"{self.timings.get('total', 0.0):.2f} s"
-        lines = [_HEADLINES[self.status], *(f"  {name:<13}{text}" for name, text in rows.items())]
+        headline = _HEADLINES[self.status]
+        if self._chosen_box:
+            headline = "Certified minimum" if self.certified else f"{headline}, with a bound"
+            headline += " on a box only"
+        lines = [headline, *(f"  {name:<13}{text}" for name, text in rows.items())]
         notes = (
             textwrap.fill(n, 88, initial_indent="  ", subsequent_indent="  ") for n in self._notes
         )
         return "\n".join([*lines, *notes])
-
-
-def _described(bounds: Any) -> str:
-    if isinstance(bounds, Ball):
-        return f"cliques of 2-norm <= {bounds.radius:.6g}"
-    if isinstance(bounds, Real):
-        return "the whole space" if float(bounds) >= 1e20 else f"the box |DOF| <= {bounds:.6g}"
-    return f"the box {_shown(bounds[0], -math.inf)} <= DOF <= {_shown(bounds[1], math.inf)}"
-
-
-def _shown(side: Any, absent: float) -> str:
-    side = absent if side is None else side
-    if isinstance(side, tuple | list):
-        return f"({', '.join(_shown(part, absent) for part in side)})"
-    return f"{side:.6g}" if isinstance(side, Real) else str(side)

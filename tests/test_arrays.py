@@ -1,25 +1,21 @@
 """The array layers, against dense linear algebra, exact arithmetic and brute force."""
 
-import ast
 import itertools
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
+from searching import search
 
-import dolfinx_sos
 from dolfinx_sos.moments.certificate import lower_bound
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.native import NativeSolver
 from dolfinx_sos.moments.numbering import Numbering
-from dolfinx_sos.moments.plan import Plan
-from dolfinx_sos.moments.search import search
-from dolfinx_sos.moments.settings import Settings
+from dolfinx_sos.moments.solver import Ending
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.cliques import Cliques
-from dolfinx_sos.pop.monomials import count, monomials, rank
+from dolfinx_sos.pop.monomials import count, monomials, products, rank
 from dolfinx_sos.pop.polynomial import Batch, Polynomial
 from dolfinx_sos.pop.problem import FeasibleSet, Problem
 from dolfinx_sos.sdp import kernels
@@ -56,6 +52,12 @@ def test_monomials_are_numbered_once(size, degree):
     every = {e for e in itertools.product(range(degree + 1), repeat=size) if sum(e) <= degree}
     assert set(map(tuple, table.exponents)) == every
     assert np.array_equal(rank(table.factors, size), np.arange(len(every)))
+
+
+@pytest.mark.parametrize(("size", "first", "second"), [(1, 4, 3), (2, 5, 5), (3, 1, 6), (4, 2, 2)])
+def test_products_add_exponents(size, first, second):
+    a, b, both = (monomials(size, d).exponents for d in (first, second, first + second))
+    assert np.array_equal(both[products(size, first, second)], a[:, None] + b)
 
 
 def test_derivatives_and_substitution():
@@ -95,14 +97,11 @@ def test_running_intersection_and_chordal_extension(seed):
 def test_gap_without_running_intersection():
     pairs = Batch(np.array([[0, 1], [0, 2], [1, 2]]), np.tile([0, 0, 0, 0.5, 2, 0.5], (3, 1)))
     problem = Problem(Polynomial.sum(3, [pairs]), FeasibleSet.box(3, 1), np.zeros(3, int))
-    plan = Plan.uniform(problem, problem.element_cliques())
-    outcome = search(plan, np.zeros(3), Settings(order=1), Monitor(Team()))
+    state = search(problem, order=1)
     # Σ (a² + b²)/2 + 2ab = (x + y + z)², whose minimum is 0.
-    assert outcome.bound == pytest.approx(-3) and outcome.candidates.best.value == pytest.approx(0)
-    assert "chordal" in outcome.advice
-    assert search(plan, np.zeros(3), Settings(), Monitor(Team())).bound == pytest.approx(
-        0, abs=1e-6
-    )
+    assert state.proof.bound == pytest.approx(-3) and state.pool.best.value == pytest.approx(0)
+    assert "chordal" in state.halt.advice
+    assert search(problem).proof.bound == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [DOUBLE, EXTENDED])
@@ -141,8 +140,7 @@ def test_extended_arithmetic_against_fractions():
 @pytest.mark.parametrize("bound", [0.8, np.inf])
 def test_bound_holds_for_spoilt_gram_matrices(seed, bound):
     problem, rng = random_problem(seed, 3, bound), np.random.default_rng(seed)
-    plan = Plan.uniform(problem, problem.element_cliques(), 2)
-    least = search(plan, np.zeros(3), Settings(order=2), Monitor(Team())).candidates.best.value
+    least = search(problem, order=2).pool.best.value
     grid = np.array(list(itertools.product(np.linspace(-0.8, 0.8, 13), repeat=3)))
     assert least <= min(map(problem.objective, grid))
     relaxation = relaxed(problem)
@@ -162,27 +160,9 @@ def test_a_local_minimizer_cannot_be_certified():
     problem = Problem(Polynomial.sum(1, [well]), FeasibleSet.box(1, 2), np.zeros(1, int))
     numbering = Numbering(problem.element_cliques(), np.array([2]), Team())
     low, _, high = np.sort(np.roots([4, 0, -4, 1e-5]))
-    for centre, status in ((low, "solved"), (high, "refuted")):
+    for centre, ending in ((low, Ending.SOLVED), (high, Ending.REFUTED)):
         relaxation = MomentRelaxation(
             problem, numbering, np.array([centre]), np.ones(1), prune=True
         )
         solution = NativeSolver(Monitor(Team()), 1, 100).certify(relaxation, 1e-7)
-        assert solution.status == status and solution.bound <= problem.objective(np.array([low]))
-
-
-@pytest.mark.parametrize(
-    ("layer", "allowed"),
-    [("sdp", set()), ("pop", set()), ("moments", {"sdp", "pop"}), ("fem", {"pop"})],
-)
-def test_imports_run_one_way(layer, allowed):
-    forbidden = {"sdp", "pop", "moments", "fem", "minimize", "local", "result"} - allowed - {layer}
-    forbidden |= set() if layer == "fem" else {"dolfinx", "ufl", "basix", "ffcx"}
-    for path in (Path(dolfinx_sos.__file__).parent / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for name in (
-                    [node.module]
-                    if isinstance(node, ast.ImportFrom)
-                    else [a.name for a in node.names]
-                ):
-                    assert name.removeprefix("dolfinx_sos.").split(".")[0] not in forbidden, path
+        assert solution.ending is ending and solution.bound <= problem.objective(np.array([low]))

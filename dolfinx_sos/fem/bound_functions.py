@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.c1.subspace import Subspace
 from dolfinx_sos.fem.dofs import cell_dofs, global_dofs
-from dolfinx_sos.fem.rounding import NO_LIMIT, ZERO
+from dolfinx_sos.fem.equality import NO_LIMIT, ZERO
 from dolfinx_sos.parallel import Team
 
 Array = np.ndarray

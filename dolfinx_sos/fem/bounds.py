@@ -11,7 +11,7 @@ from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.bound_functions import bound_at_vertices, bound_in
 from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import collapsed_part, gather_dofs
-from dolfinx_sos.fem.rounding import NO_LIMIT
+from dolfinx_sos.fem.equality import NO_LIMIT
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.parallel import Team
 

@@ -14,8 +14,8 @@ from dolfinx_sos.errors import InfeasibleError, SOSError
 from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import fields
 from dolfinx_sos.fem.energy import Energy, mesh_of
+from dolfinx_sos.fem.equality import DATA_TOLERANCE
 from dolfinx_sos.fem.expansion import expand, expand_at
-from dolfinx_sos.fem.rounding import DATA_TOLERANCE
 from dolfinx_sos.fem.screening import nodes, quoted, require_cellwise, require_supported
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.fem.verification import Verifier

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.fem.rounding import ZERO
+from dolfinx_sos.fem.equality import ZERO
 from dolfinx_sos.parallel import Team
 
 Array = np.ndarray

@@ -14,7 +14,7 @@ import ufl
 import ufl.classes as uc
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from dolfinx_sos.fem.rounding import DATA_TOLERANCE, ZERO
+from dolfinx_sos.fem.equality import DATA_TOLERANCE, ZERO
 
 _LINEAR = uc.Sum | uc.Indexed | uc.ComponentTensor | uc.IndexSum | uc.ListTensor | uc.Restricted
 

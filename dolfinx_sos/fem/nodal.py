@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_sos.fem.dofs import dof_fields, gather_dofs
-from dolfinx_sos.fem.rounding import DATA_TOLERANCE, ZERO, size_of
+from dolfinx_sos.fem.equality import DATA_TOLERANCE, ZERO, size_of
 from dolfinx_sos.parallel import Team
 
 Array = np.ndarray

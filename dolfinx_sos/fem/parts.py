@@ -14,7 +14,8 @@ def parts_of(unknowns: Unknowns) -> tuple[Array, list[str]]:
 
     In a C¹ space, values and derivatives are two parts of one name.
     """
-    labels, names = [], []
+    labels: list[Array] = []
+    names: list[str] = []
     for position, (u, nodal) in enumerate(zip(unknowns.functions, unknowns.nodal, strict=True)):
         several = len(unknowns.functions) > 1
         name = f"unknown {position} ({u.name})" if several else u.name

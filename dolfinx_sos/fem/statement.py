@@ -81,6 +81,12 @@ class Statement:
         self.unknowns.write(xi)
         return self.energy.assemble()
 
+    def move_into(self, feasible: FeasibleSet) -> None:
+        """Leave the unknowns as they are, unless they lie outside a set's bounds."""
+        present = self.unknowns.read()
+        if not np.array_equal(inside := feasible.pulled_in(present), present):
+            self.unknowns.write(inside)
+
     def expand(self, kind: str, memory: float) -> tuple[Problem, Cliques]:
         """The polynomial problem and its cliques. DOFs that occur nowhere keep their values."""
         objective = expand(self.energy, self.unknowns, memory)

@@ -17,9 +17,9 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from dolfinx_sos.constraints import Constraint
 from dolfinx_sos.fem.dofs import dof_fields, gather_dofs, value_fields
+from dolfinx_sos.fem.equality import DATA_TOLERANCE, POINT_TOLERANCE, ZERO, size_of
 from dolfinx_sos.fem.flat import bounding_box
 from dolfinx_sos.fem.leeway import Accuracy, Leeway, Substance
-from dolfinx_sos.fem.rounding import DATA_TOLERANCE, POINT_TOLERANCE, ZERO, size_of
 from dolfinx_sos.fem.screening import quoted
 from dolfinx_sos.fem.unknowns import Unknowns
 

@@ -1,14 +1,13 @@
 """The set that a value of `bounds` stands for, in words."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_sos.constraints import Ball
-from dolfinx_sos.fem.bounds import INFINITE
+from dolfinx_sos.constraints import Ball, is_number
+from dolfinx_sos.fem.equality import NO_LIMIT
 from dolfinx_sos.parallel import Team
 
 
@@ -17,7 +16,7 @@ def described(bounds: Any, team: Team) -> str:
     if isinstance(bounds, Ball):
         whole = bounds.radius == math.inf
         return "the whole space" if whole else f"cliques of 2-norm <= {bounds.radius:.6g}"
-    if isinstance(bounds, Real | fem.Constant):
+    if is_number(bounds):
         size = _number(bounds)
         return "the whole space" if size == "inf" else f"the box |DOF| <= {size}"
     lower, upper = _side(bounds[0], -math.inf, team), _side(bounds[1], math.inf, team)
@@ -28,13 +27,13 @@ def described(bounds: Any, team: Team) -> str:
 
 def _number(value: Any) -> str:
     value = float(value)
-    return f"{math.copysign(math.inf, value) if abs(value) >= INFINITE else value:.6g}"
+    return f"{math.copysign(math.inf, value) if abs(value) >= NO_LIMIT else value:.6g}"
 
 
 def _side(side: Any, absent: float, team: Team) -> str:
     if isinstance(side, fem.Constant) and side.ufl_shape:
         side = np.ravel(side.value)
-    if isinstance(side, tuple | list | np.ndarray):
+    if isinstance(side, tuple | list) or (isinstance(side, np.ndarray) and side.ndim):
         return f"({', '.join(_side(part, absent, team) for part in side)})"
     if not isinstance(side, fem.Function):
         return _number(absent if side is None else side)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_sos.local.descent import Descent, Point
+from dolfinx_sos.local.lagrangian import Objective
 from dolfinx_sos.local.layout import Layout
 from dolfinx_sos.parallel import Team
-from dolfinx_sos.pop.problem import Problem
+from dolfinx_sos.pop.problem import FeasibleSet, Problem
 from dolfinx_sos.pop.rounding import ROUNDING
 from dolfinx_sos.pop.scales import coefficient_scale, outermost_scale
 
@@ -51,6 +52,21 @@ class Landscape:
         far = outermost_scale(problem.feasible, scale)
         descent = Descent(objective, problem.feasible, layout, scale, far, expired)
         return cls(descent, layout, energy or objective, objective.magnitude, team)
+
+    @classmethod
+    def around(
+        cls, x: Array, objective: Objective, feasible: FeasibleSet, layout: Layout
+    ) -> "Landscape":
+        """The landscape of an objective whose coefficients are not known, from a point."""
+        gradient, entries = objective.derivatives(x)
+        rows, columns = objective.pattern
+        diagonal = np.abs(np.bincount(rows, entries * (rows == columns), len(x)))
+        steps = np.divide(gradient, diagonal, out=np.zeros(len(x)), where=diagonal > 0)
+        sizes = layout.by_kind(x)
+        sizes = np.maximum(sizes, np.where(sizes > 0, 1e-3, 1.0) * layout.by_kind(steps))
+        scale = np.where(sizes > 0, sizes, 1.0)
+        descent = Descent(objective, feasible, layout, scale, outermost_scale(feasible, scale))
+        return cls(descent, layout, objective, lambda x: abs(objective(x)), Team())
 
     def rounding(self, x: Array) -> float:
         """The most that rounding can change a value at a point."""

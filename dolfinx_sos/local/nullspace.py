@@ -33,7 +33,7 @@ def null_space(
     """
     root, width = np.sqrt(weights), _FIRST_BLOCK
     while True:
-        block = root[:, None] * draw((len(root), min(width, np.count_nonzero(root))))
+        block = root[:, None] * draw((len(root), min(width, int(np.count_nonzero(root)))))
         for _ in range(_ITERATIONS):
             basis = np.linalg.qr(block)[0]
             block = SHIFT * np.column_stack([root * solve(root * mode) for mode in basis.T])

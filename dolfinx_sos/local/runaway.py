@@ -19,7 +19,7 @@ _LEG_STEPS = 200
 
 
 def followed(landscape: Landscape, end: Point, origin: Array, level: float) -> Point:
-    """Where a descent that passed its horizon leads. It is a `runaway` only on evidence. Collective.
+    """Where a descent that passed its horizon leads. A `runaway` only on evidence. Collective.
 
     Args:
         landscape: The problem.

@@ -1,7 +1,7 @@
 """The last Newton steps, by PETSc SNES, on the optimality conditions at a descent's end."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -31,7 +31,7 @@ _DEFAULTS = {
 
 
 @contextmanager
-def _solver(options: dict[str, Any] | None) -> Iterator[Any]:
+def _solver(options: Mapping[str, object] | None) -> Iterator[Any]:
     """A SNES on this rank alone, whose options leave no trace in PETSc's database."""
     snes = _petsc.SNES().create(_petsc.COMM_SELF)
     snes.setOptionsPrefix(f"dolfinx_sos_{next(_prefixes)}_")
@@ -49,9 +49,9 @@ def _solver(options: dict[str, Any] | None) -> Iterator[Any]:
         snes.destroy()
 
 
-def require_valid(options: dict[str, Any] | None) -> None:
+def require_valid(options: Mapping[str, object] | None) -> None:
     """Raise if PETSc rejects the options."""
-    if options is not None and not isinstance(options, dict):
+    if options is not None and not isinstance(options, Mapping):
         raise SOSError('petsc_options must be a dict, such as {"snes_monitor": None}.')
     if options:
         with _solver(options):
@@ -110,7 +110,7 @@ class _Conditions:
         return sp.csr_array(matrix + sp.diags_array(padding))
 
 
-def polish(descent: Descent, start: Point, options: dict[str, Any] | None) -> Point:
+def polish(descent: Descent, start: Point, options: Mapping[str, object] | None) -> Point:
     """Newton's method from a descent's end. The result counts only if feasible and no higher."""
     conditions = _Conditions(descent, start)
     if not conditions.size:

@@ -128,7 +128,9 @@ def _atoms(values: Array, size: int, degree: int, rank: int) -> Array:
     """Shape (K, rank, size): the joint eigenvalues of multiplication by each variable."""
     hankel = products(size, degree, degree)
     sizes, vectors = np.linalg.eigh(values[:, hankel])
-    whitening = (vectors[:, :, -rank:] / np.sqrt(sizes[:, None, -rank:]))[:, None]
+    # Rounding can make up a rank when moments of high degree are huge.
+    sizes = np.maximum(sizes[:, None, -rank:], _RANK_TOLERANCE)
+    whitening = (vectors[:, :, -rank:] / np.sqrt(sizes))[:, None]
     shifted = values[:, products(size, 1, 2 * degree)[1:, hankel]]
     operators = whitening.swapaxes(2, 3) @ shifted @ whitening
     mixture = np.einsum("i,kiab->kab", np.random.default_rng(0).uniform(0.5, 1.5, size), operators)

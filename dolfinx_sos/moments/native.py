@@ -10,8 +10,8 @@ from dolfinx_sos.moments.certificate import lower_bound
 from dolfinx_sos.moments.cost import Cost
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.solver import Ending, Solution
-from dolfinx_sos.parallel import Team
 from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.parallel import Team
 from dolfinx_sos.sdp.interior_point import InteriorPoint, Iterate
 from dolfinx_sos.sdp.packs import DOUBLE
 
@@ -72,7 +72,10 @@ class NativeSolver:
                 tries += 1 if solver.centring else 2
                 if tries >= 2 * _CHECKS:
                     break
-            if now.moment_value < -_FAR_BELOW * len(now.y) and not relaxation.problem.feasible.is_bounded:
+            if (
+                now.moment_value < -_FAR_BELOW * len(now.y)
+                and not relaxation.problem.feasible.is_bounded
+            ):
                 return Solution(Ending.UNBOUNDED, bound)
             if (ending := self._stop(number, progress)) is not None:
                 break

@@ -109,7 +109,21 @@ def monomials(size: int, degree: int) -> Monomials:
 @lru_cache(256)
 def products(size: int, first: int, second: int) -> Array:
     """The number of the product of each monomial up to degree `first` with each up to `second`."""
+    if 0 < size < first + second:
+        return _products_by_variable(size, first, second)
     a, b = monomials(size, first).factors, monomials(size, second).factors
     pairs = np.empty((len(a), len(b), first + second), np.int32)
     pairs[..., :first], pairs[..., first:] = a[:, None], b[None]
     return rank(pairs, size)
+
+
+def _products_by_variable(size: int, first: int, second: int) -> Array:
+    """`rank`'s sum, taken over each run of equal factors at once, for high degrees."""
+    a, b = (np.cumsum(monomials(size, degree).exponents, axis=1) for degree in (first, second))
+    degrees, before = range(first + second + 1), np.zeros((1, 1), int)
+    numbers = np.zeros((len(a), len(b)), int)
+    for i in range(size):
+        counts, through = np.array([count(i, d) for d in degrees]), a[:, None, i] + b[:, i]
+        numbers += counts[through] - counts[before]
+        before = through
+    return numbers + np.array([count(size, d - 1) for d in degrees])[before]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.monomials import monomials
 from dolfinx_sos.pop.polynomial import Batch, Polynomial
+from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 
@@ -34,6 +35,7 @@ class FeasibleSet:
         equalities: Each polynomial is zero.
         totals: Constraints that fit in no clique.
         implied: A bound on each |xᵢ| that follows from the constraints.
+        balls: Rows of variables whose 2-norm some of the inequalities keep within `implied`.
     """
 
     lower: Array
@@ -42,6 +44,7 @@ class FeasibleSet:
     equalities: tuple[Batch, ...] = ()
     totals: tuple[Total, ...] = ()
     implied: Array | float = math.inf
+    balls: tuple[Array, ...] = ()
 
     @classmethod
     def box(cls, size: int, bound: float = math.inf) -> "FeasibleSet":
@@ -116,8 +119,16 @@ class FeasibleSet:
             squares = (monomials(variables.shape[1], 2).exponents == 2).any(axis=1)
             coefficients = np.tile(-1.0 * squares, (len(variables), 1))
             balls.append(Batch(variables, coefficients).affine(1.0, radius**2))
-        implied = np.minimum(self.implied, radius)
-        return replace(self, inequalities=(*self.inequalities, *balls), implied=implied)
+        rows = tuple(ball.variables for ball in balls)
+        return replace(self, inequalities=(*self.inequalities, *balls), implied=radius, balls=rows)
+
+    def pulled_in(self, x: Array) -> Array:
+        """A point nearby that is within the bounds, and the balls if the bounds allow it."""
+        x = np.clip(x, self.lower, self.upper)
+        norm = max((np.linalg.norm(x[rows], axis=1).max() for rows in self.balls), default=0.0)
+        if np.all(norm <= self.implied):
+            return x
+        return np.clip(x * (self.implied / norm) * (1 - ROUNDING), self.lower, self.upper)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def coefficient_scale(problem: Problem) -> Array:
 
 
 def outermost_scale(feasible: FeasibleSet, scale: Array) -> Array:
-    """A multiple of `scale` that reaches every bound, and the size at which each constraint acts."""
+    """A multiple of `scale` that reaches every bound, and the size where each constraint acts."""
     factors = [1.0, np.max(_walls(feasible) / scale, initial=0.0)]
     for batch in (*feasible.inequalities, *feasible.equalities):
         factors.append(np.max(_root_bounds(_sizes_by_degree(batch, scale)), initial=0.0))

@@ -39,7 +39,9 @@ def for_gap(last: Attempt, reason: str, solver: Solver) -> str:
         )
     raised, cost = next_order(plan), solver.cost(last.last.cost)
     growth = raised.least_cost.memory / plan.least_cost.memory
-    seconds = max(solver.cost(raised.least_cost).seconds, cost.seconds * growth**limit.TIME_BY_MEMORY)
+    seconds = max(
+        solver.cost(raised.least_cost).seconds, cost.seconds * growth**limit.TIME_BY_MEMORY
+    )
     remedies = [
         f"order={raised.orders[0]} (roughly {duration(seconds)} and "
         f"{format_bytes(growth * cost.memory)})",
@@ -50,7 +52,7 @@ def for_gap(last: Attempt, reason: str, solver: Solver) -> str:
 
 
 def for_runaway(landscape: Landscape, names: Sequence[str]) -> str:
-    """Why an energy may have no bottom. `names` has one for each part of the unknown. Collective."""
+    """Why an energy may have no bottom. `names` has one for each scalar part. Collective."""
     layout, descent = landscape.layout, landscape.descent
     x = descent.clip(descent.scale * layout.random(0).uniform(-1, 1, len(descent.scale)))
     entries, (rows, columns) = descent.objective.derivatives(x)[1], descent.objective.pattern

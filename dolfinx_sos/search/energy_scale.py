@@ -127,7 +127,9 @@ class _Prober:
         # Stiff spots would swamp the rise along the point's own ray.
         least = 1 / layout.max(part / np.where(response.weights > 0, response.weights, np.inf))
         damping = np.sqrt(least / np.maximum(least, response.weights))
-        shape = self._point.x if layout.max(part & self.sized & (self._point.x != 0)) else self._load
+        shape = (
+            self._point.x if layout.max(part & self.sized & (self._point.x != 0)) else self._load
+        )
         ray = self._unit(part * damping * shape)
         along_ray = self._strict(ray)
         heights = [self._height(direction, 1.0) for direction in (soft, ray)]

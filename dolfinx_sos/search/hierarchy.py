@@ -16,7 +16,7 @@ from dolfinx_sos.search.escalation import stronger_plans
 from dolfinx_sos.search.gauge import find_gauge
 from dolfinx_sos.search.plan import Plan
 from dolfinx_sos.search.pool import Pool
-from dolfinx_sos.search.rung import Halt, State, Step
+from dolfinx_sos.search.rung import Halt, Proof, State, Step
 from dolfinx_sos.search.settings import Settings
 from dolfinx_sos.search.trial import Attempt, Goal, Trial
 from dolfinx_sos.search.workshop import Workshop
@@ -49,6 +49,9 @@ class Hierarchy:
         """Go on with the last plan while that may help, and then turn to another."""
         pool = state.pool
         trials = [proof.record for proof in state.proofs if isinstance(proof.record, Trial)]
+        if not self._first.problem.size:
+            only = pool.points[0]
+            return Step(0.0, lambda: Proof(only.value, mean=only.x, complete=True))
         if not trials:
             return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
         by_plan = [list(own) for _, own in groupby(trials, lambda trial: trial.plan)]
@@ -129,7 +132,9 @@ class Hierarchy:
         """The first step on another plan, or why there is none."""
         pool, last, settings = state.pool, history[-1], self._settings
         plan, outgrown = last.plan, pool.outgrows(last.plan.box)
-        best = min(reversed(history), key=lambda a: math.inf if pool.outgrows(a.plan.box) else a.gap)
+        best = min(
+            reversed(history), key=lambda a: math.inf if pool.outgrows(a.plan.box) else a.gap
+        )
         status = _STATUSES.get(best.ending, Status.GAP)
         if last.gap <= state.proof.rounding and not outgrown:
             return Halt(status, advice.CANCELLATION)

@@ -75,7 +75,7 @@ class Pool:
         return np.where(sizes > 0, np.maximum(sizes, limit.ONSET_SHARE * self.scale.onset), guess)
 
     def outgrows(self, box: Array | None) -> bool:
-        """Whether the best point lies beyond a box of these half-widths, or all as low near its edge.
+        """Whether the best point lies beyond these half-widths, or all as low near their edge.
 
         Some may always lie there: a line of minimizers leaves every box.
         """
@@ -95,7 +95,9 @@ class Pool:
             if twin is None:
                 kept.append(point)
             elif point.converged and point.value <= kept[twin].value + point.rounding:
-                kept[twin] = point if point in self.points or not kept[twin].converged else kept[twin]
+                kept[twin] = (
+                    point if point in self.points or not kept[twin].converged else kept[twin]
+                )
         return tuple(kept[: limit.MOST_MINIMIZERS])
 
     def _alike(self, point: Point, other: Point) -> bool:

@@ -26,7 +26,7 @@ class Proof:
         extracted: Those of them that stand for minimizers, for a user who wants no refinement.
         mean: The first moments.
         rounding: The gap that rounding alone may leave, by this method.
-        complete: Whether, if the bound is tight, the best point and `starts` are all the minimizers.
+        complete: Whether, if the bound is tight, the best point and `starts` list all minimizers.
         bottomless: Whether the method found signs that the energy has no lower bound.
         record: Whatever the rung wants to be reminded of.
     """

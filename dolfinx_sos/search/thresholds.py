@@ -72,6 +72,8 @@ ONSET_SHARE = 0.25
 
 SETTLED = 0.9
 """Of the tolerance. The search stops within it, which leaves room for the last Newton steps."""
+POLISH_SHARE = 0.01
+"""Of the tolerance, by which those steps may raise the energy. They gain digits in the point."""
 SOLVE_SHARE = 0.1
 """Of the tolerance, that a solve may use up."""
 ANCHOR_SHARE = 0.05
@@ -83,7 +85,7 @@ CLEAR_GAP = 1e-2
 FINAL_GAP = 1e-5
 """The same if none will: the user asked for this relaxation's value."""
 SOLVES_A_PRECISION = 2
-"""A new best point rescales the relaxation, so one more solve may do better. A third seldom does."""
+"""A new best point rescales the relaxation, so a second solve may help. A third seldom does."""
 SAMPLES = 16
 """Points that are rounded from moments that are not flat. Each costs a descent."""
 

@@ -50,7 +50,9 @@ def unrefined_points(state: State) -> list[Point]:
     landscape, descent = pool.landscape, pool.landscape.descent
     if not proof.extracted:
         return pool.minimizers
-    inside = descent.feasible if proof.box is None else descent.feasible.within(-proof.box, proof.box)
+    inside = (
+        descent.feasible if proof.box is None else descent.feasible.within(-proof.box, proof.box)
+    )
     raw = [landscape.judged(descent.at(inside.pulled_in(x))) for x in proof.extracted]
     near = [point for point in raw if descent.constraints.violation(point.x) <= pool.tol]
     points = replace(pool, points=()).merged(near or raw[:1])

@@ -31,7 +31,7 @@ class Workshop:
         self._costs: dict[Plan, Cost] = {}
 
     def cost(self, plan: Plan, pool: Pool) -> Cost:
-        """What the native solver needs in double precision. Raises if the first solver has no room."""
+        """What the native solver needs in double precision. Raises if there is no room."""
         if plan not in self._costs:
             with self._monitor.stage("relaxation"):
                 plan.require_room(self._max_memory)
@@ -95,7 +95,7 @@ class Workshop:
         if trial.goal is Goal.CERTIFY:
             return replace(proof, mean=centre, complete=plan.gauge is None)
         proof = replace(proof, bottomless=bound == -math.inf and not plan.posed.feasible.is_bounded)
-        if solution.y is None:
+        if solution.y is None or team.max(not np.isfinite(solution.y).all()):
             return proof
         with self._monitor.stage("extraction"):
             optimal = agreed.ending is Ending.SOLVED

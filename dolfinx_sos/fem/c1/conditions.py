@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_sos.fem.c1.subspace import Subspace
+from dolfinx_sos.fem.equality import size_of
 from dolfinx_sos.fem.nodal import Nodal
-from dolfinx_sos.fem.rounding import size_of
 
 Array = np.ndarray
 
