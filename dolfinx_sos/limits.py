@@ -18,8 +18,8 @@ MAX_ORDER = MAX_DEGREE // 2
 FREE_ORDER, MAX_SIDE = 20, MAX_ORDER + 1
 
 # The operations on the longest path through an expression, where a sum of n terms counts n. UFL and
-# FFCx recurse along that path. They manage about 230 by default, and 300 with room to recurse.
-MAX_NESTING = 300
+# FFCx recurse along that path. They manage about 230 by default, and 250 with room to recurse.
+MAX_NESTING = 250
 
 # More Python frames than any pass of UFL, of FFCx or of ours spends on one level of an expression.
 _FRAMES_PER_LEVEL = 20

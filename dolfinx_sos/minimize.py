@@ -9,6 +9,7 @@ import ufl
 from dolfinx_sos import arguments
 from dolfinx_sos.aliases import Bounds, Condition, Options, Unknown
 from dolfinx_sos.constraints import Constraint, Periodic
+from dolfinx_sos.fem.assembled import AssembledEnergy
 from dolfinx_sos.fem.energy import team_of
 from dolfinx_sos.fem.parts import held_sizes, parts_of
 from dolfinx_sos.fem.statement import Statement
@@ -137,6 +138,7 @@ def _first_plan(statement: Statement, order: int | None, cliques: str, memory: f
 def _landscape(statement: Statement, plan: Plan, monitor: Monitor) -> Landscape:
     with monitor.stage("candidates"):
         parts = parts_of(statement.unknowns)[0]
-        return Landscape.of_polynomial(
+        landscape = Landscape.of_polynomial(
             plan.problem, monitor.team, monitor.late, statement.value, parts
         )
+        return replace(landscape, exact=lambda: AssembledEnergy(statement))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Landscape:
             loses far fewer digits than a polynomial does.
         magnitude: At least the sum of the sizes of the terms of the energy at a point.
         team: The ranks that can each descend on their own.
+        exact: Builds an objective that is slower than the descent's, but does not cancel as badly.
     """
 
     descent: Descent
@@ -36,6 +38,7 @@ class Landscape:
     energy: Callable[[Array], float]
     magnitude: Callable[[Array], float]
     team: Team
+    exact: Callable[[], Objective] | None = None
 
     @classmethod
     def of_polynomial(
@@ -71,6 +74,14 @@ class Landscape:
     def rounding(self, x: Array) -> float:
         """The most that rounding can change a value at a point."""
         return ROUNDING * self.magnitude(x)
+
+    @cached_property
+    def careful(self) -> Descent:
+        """The descent on the `exact` objective, which all ranks take together."""
+        own = self.descent
+        if self.exact is None:
+            return own
+        return Descent(self.exact(), own.feasible, self.layout, own.scale, own.far)
 
     def noise(self, x: Array) -> float:
         """How much the energy does change with the last bits of a point."""

@@ -16,7 +16,9 @@ class Response:
     """The Lagrangian around a point. Methods are collective.
 
     Attributes:
+        pressure: The gradient of the energy.
         gradient: Of the Lagrangian. It vanishes, except where a bound is active.
+        residual: That gradient without the active bounds.
         weights: A diagonal that dominates its Hessian.
         model: Its quadratic model, with springs on the active constraints.
         held: Whether a constraint is active.
@@ -26,6 +28,7 @@ class Response:
         self._landscape, self._point, descent = landscape, point, landscape.descent
         constraints, x = descent.constraints, point.x
         self.gradient, self._entries = descent.objective.derivatives(x)
+        self.pressure = self.gradient
         stiff, dense = self._entries, np.zeros((0, len(x)))
         taut = (point.multipliers != 0) | (constraints.lower == constraints.upper)
         self.held = bool(landscape.layout.max(taut))
@@ -37,11 +40,20 @@ class Response:
             self._entries = np.append(self._entries, bend)
         self.weights = descent.dominant(self._entries)
         self.model = Model(descent, x, self.gradient, stiff, dense, _FIRST_SHIFT)
+        self.residual = self.gradient * self.model.free
+        self._springs, self._dense = stiff - self._entries, dense
         self._level = self._lagrangian(x, point.value)
 
     def curvature(self, direction: Array) -> float:
         """The second derivative in a direction."""
         return self._landscape.descent.system.quadratic_form(self._entries, direction)
+
+    def strain(self, direction: Array) -> float:
+        """The same for the springs alone. It is zero along the active constraints."""
+        if not self.held:
+            return 0.0
+        local = self._landscape.descent.system.quadratic_form(self._springs, direction)
+        return local + float(np.sum((self._dense @ direction) ** 2))
 
     def rise(self, change: Array) -> float:
         """How far the Lagrangian rises above its tangent plane."""

@@ -120,8 +120,12 @@ class _Prober:
         response, layout = self._response, self._layout
         assert response.model.solve is not None
         if not layout.max(part & response.model.free):
-            return self._against_bounds(part)
-        soft = self._unit(response.model.solve(self._load * (part & response.model.free)))
+            return self._against_walls(part)
+        load = self._load * (part & response.model.free)
+        moved = response.model.solve(load)
+        if response.strain(moved) > limit.BLOCKED * layout.dot(load, moved):
+            return self._against_walls(part)
+        soft = self._unit(moved)
         if (strict := self._strict(soft)) is not None:
             return strict
         # Stiff spots would swamp the rise along the point's own ray.
@@ -145,9 +149,9 @@ class _Prober:
     def _unit(self, direction: Array) -> Array:
         return direction / self._layout.max(np.abs(direction) / self.sizes)
 
-    def _against_bounds(self, part: Array) -> _Profile:
-        """Where bounds hold every variable, the first-order rise counts too."""
-        gradient = self._response.gradient
+    def _against_walls(self, part: Array) -> _Profile:
+        """Where bounds or constraints hold every variable, the first-order rise counts too."""
+        gradient = self._response.pressure
         inward = part * np.sign(gradient) * self.sizes
         rise = self._layout.dot(gradient, inward) + abs(self._response.curvature(inward)) / 2
         return _Profile(limit.BARRIER_SHARE * rise, rise, math.inf)
@@ -179,6 +183,11 @@ class _Prober:
         else:
             reach = next(filter(quadratic, 1 / lengths), 1 / lengths[-1])
             gentle = bend * reach**2
+            if (
+                abs(self._layout.dot(self._response.residual, direction))
+                > limit.SLOPING * bend * reach
+            ):
+                return None
         return _Profile(gentle, self._height(direction, reach * limit.PROBE_RATIO, bend), reach)
 
     def _height(self, direction: Array, start: float, bend: float = 0.0) -> float:

@@ -62,13 +62,25 @@ class Explorer:
                 return pool
             if not pool.best.converged:
                 pool = self._add(pool, [pool.best.x], limit.LAST_STEPS)
-            pool = _rescaled(pool)
+            pool = self._sharpened(_rescaled(pool))
             # Most symmetric energies are even, and trying that costs one evaluation.
             best = pool.points[0]
             mirrored = landscape.judged(landscape.descent.at(landscape.descent.clip(-best.x)))
             if mirrored.feasible and mirrored.value <= best.value + pool.tolerance(best.value):
                 pool = self._add(pool, [mirrored.x], steps)
             return pool if pool.best is best else _rescaled(pool)
+
+    def _sharpened(self, pool: Pool) -> Pool:
+        """Go on from the best point by assembly, if the polynomial's noise may have stopped it."""
+        landscape, best = pool.landscape, pool.points[0]
+        if best.rounding <= pool.tolerance(best.value) or landscape.exact is None:
+            return pool
+        if self.monitor.expired():
+            return pool
+        end = landscape.judged(landscape.careful(best.x, limit.FULL_STEPS))
+        if not (end.feasible and end.value < best.value) or end.runaway:
+            return pool
+        return _rescaled(replace(pool, points=(end, *pool.points[1:])))
 
     def _seek(self, pool: Pool) -> Pool:
         """Descend from wide random points until one ends within the constraints."""

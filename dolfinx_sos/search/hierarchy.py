@@ -92,8 +92,9 @@ class Hierarchy:
             tried = [t for t in trials if t.goal is Goal.CERTIFY and t.centre is pool.best]
             if not tried:
                 return again(Goal.CERTIFY, 0)
-            if tried[-1] is last and last.ending is Ending.STALLED and self._can_sharpen(last):
-                return again(Goal.CERTIFY, last.level + 1)
+            # A second minimizer stalls the solver just as rounding does, and a solve finds it.
+            if solves and tried[-1].ending is Ending.STALLED and self._can_sharpen(tried[-1]):
+                return again(Goal.CERTIFY, tried[-1].level + 1)
         if not solves:
             return again(Goal.SOLVE, 0)
         latest = solves[-1]

@@ -21,12 +21,16 @@ NEGLIGIBLE = 1e-6
 """A field below this share of its guessed size is zero, but for the error of the descent."""
 STIFF_SPRING = 1e3
 """Keeps a probe tangent to the active constraints, and leaves 13 digits to the curvature."""
-DEGENERATE_SHARE = 1e-6
-"""Of the rise from a minimum with no curvature. It has no barrier, so only rounding is let pass."""
+BLOCKED = 0.5
+"""If the springs take this share of a load's work, the constraints leave no direction free."""
+SLOPING = 1 / 16
+"""A Newton step above this share of the quadratic range shows a curvature that is all error."""
+DEGENERATE_SHARE = 1e-3
+"""Of the rise from a minimum with no curvature. It has no barrier, so little is let pass."""
 ZERO_IF_HELD = 1e-10
 """A constrained minimum is zero below this share of its scale: constraints are met to 1e-11."""
-ZERO_IF_DEGENERATE = 1e-17
-"""The same without curvature: a quartic's minimizer has only five digits."""
+ZERO_IF_DEGENERATE = 1e-22
+"""The same without curvature: beside a gradient term, a quartic's minimizer has six digits."""
 ZERO_IF_FLAT = 1e-22
 """The same beside a flat direction. A stiff term may be hiding a soft one, so only squared
 rounding counts."""
@@ -55,6 +59,8 @@ STARTS_A_ROUND = 4
 """Enough to share among ranks, and few enough to stop soon after a success."""
 FAR = (1e1, 1e4)
 """In sizes of the best point. There the terms of highest degree decide whether it has a bottom."""
+MOST_MIRRORS = 4
+"""Components whose signs are flipped, one at a time, to find the twin of a minimizer."""
 RIPPLE = 0.01
 """Noise on a constant start, which breaks its symmetry and adds little gradient energy."""
 SIZING_POINTS = 8

@@ -93,7 +93,8 @@ class Workshop:
         rounding = pool.landscape.rounding(np.abs(centre) + scale)
         proof = Proof(bound, plan.box, rounding=rounding, record=trial)
         if trial.goal is Goal.CERTIFY:
-            return replace(proof, mean=centre, complete=plan.gauge is None)
+            complete = agreed.ending is Ending.SOLVED and plan.gauge is None
+            return replace(proof, mean=centre, complete=complete)
         proof = replace(proof, bottomless=bound == -math.inf and not plan.posed.feasible.is_bounded)
         if solution.y is None or team.max(not np.isfinite(solution.y).all()):
             return proof
