@@ -172,10 +172,17 @@ def test_a_local_minimizer_cannot_be_certified():
 
 @pytest.mark.parametrize(
     ("layer", "allowed"),
-    [("sdp", set()), ("pop", set()), ("moments", {"sdp", "pop"}), ("fem", {"pop"})],
+    [
+        ("sdp", set()),
+        ("pop", set()),
+        ("moments", {"sdp", "pop"}),
+        ("pointwise", {"pop"}),
+        ("fem", {"pop", "pointwise"}),
+    ],
 )
 def test_imports_run_one_way(layer, allowed):
-    forbidden = {"sdp", "pop", "moments", "fem", "minimize", "local", "result"} - allowed - {layer}
+    layers = {"sdp", "pop", "moments", "pointwise", "fem", "minimize", "local", "result"}
+    forbidden = layers - allowed - {layer}
     forbidden |= set() if layer == "fem" else {"dolfinx", "ufl", "basix", "ffcx"}
     for path in (Path(dolfinx_sos.__file__).parent / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):

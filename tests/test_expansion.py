@@ -1,5 +1,7 @@
 """The expansion equals DOLFINx's own assembly at random DOFs."""
 
+import math
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -13,6 +15,7 @@ from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 from dolfinx_sos import hct_space, hermite_space
 from dolfinx_sos.fem.energy import Energy
 from dolfinx_sos.fem.expansion import expand
+from dolfinx_sos.fem.integrands import densities_of
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.parallel import Team
 
@@ -22,14 +25,29 @@ CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 def check(form, functions, bcs=()):
     functions = functions if isinstance(functions, list) else [functions]
     unknowns = Unknowns.build(functions, bcs, Team())
-    polynomial = expand(Energy(form, functions, Team()), unknowns)
+    energy = Energy(form, functions, Team())
+    polynomial, densities = expand(energy, unknowns), list(densities_of(energy, functions))
     compiled, rng = fem.form(form), np.random.default_rng(0)
     for size in (0.1, 1.0, 3.0):
         xi = size * rng.standard_normal(unknowns.size)
         unknowns.write(xi)
         error = polynomial(xi) - fem.assemble_scalar(compiled)
         assert abs(error) <= 1e-13 * polynomial.magnitude(xi)
+        error = polynomial(xi) - summed(densities, np.concatenate([u.x.array for u in functions]))
+        assert abs(error) <= 1e-13 * polynomial.magnitude(xi)
     return polynomial
+
+
+def summed(densities, dofs):
+    total = 0.0
+    for density in densities:
+        z = {
+            i: (argument.rows() * dofs[density.dofs[:, None, argument.columns]]).sum(axis=2)
+            for i, argument in density.arguments.items()
+        }
+        for monomial, term in density.terms.items():
+            total += np.sum(density.weights * term.value * math.prod(z[i] for i in monomial))
+    return total
 
 
 def function(domain, element):

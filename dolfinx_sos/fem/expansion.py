@@ -25,6 +25,10 @@ from dolfinx_sos.pop.polynomial import Batch, Polynomial, tidy
 
 Array = np.ndarray
 _CHUNK_ENTRIES = 400_000
+NOT_FINITE = (
+    "The data evaluate to NaN or infinity on some cell. Check the Constants and "
+    "Functions, and look for a division by zero or a root of a negative number."
+)
 
 
 def expand(energy: Energy, unknowns: Unknowns, memory: float = math.inf) -> Polynomial:
@@ -84,20 +88,22 @@ def _walk(
                 result: Any = Expander(sample, ring)(lowered)
                 coefficients = finish(polynomial(result.item()))
         except NotPolynomialError as error:
-            raise SOSError(
-                f"The term {_culprit(written, unknowns, error.kind)} is not polynomial in the "
-                "unknown. Replace it by a polynomial approximation, or use local_minimize."
-            ) from None
+            raise not_polynomial(written, unknowns, error.kind) from None
         if not np.isfinite(coefficients).all():
-            raise SOSError(
-                "The data evaluate to NaN or infinity on some cell. Check the Constants and "
-                "Functions, and look for a division by zero or a root of a negative number."
-            )
+            raise SOSError(NOT_FINITE)
         coefficients = np.broadcast_to(
             coefficients, (len(sample.variables), *coefficients.shape[1:])
         )
         rows = coefficients.reshape(-1, coefficients.shape[-1])
         yield Batch(np.repeat(sample.variables, len(rows) // len(coefficients), axis=0), rows)
+
+
+def not_polynomial(written: list[Any], unknowns: Any, kind: type) -> SOSError:
+    """The refusal of a node of this type. `unknowns.number` tells the unknowns from data."""
+    return SOSError(
+        f"The term {_culprit(written, unknowns, kind)} is not polynomial in the "
+        "unknown. Replace it by a polynomial approximation, or use local_minimize."
+    )
 
 
 def _culprit(written: list[Any], unknowns: Unknowns, kind: type) -> str:

@@ -18,16 +18,19 @@ Array = np.ndarray
 
 def integrals(form: Any, compiled: Any) -> Iterator[tuple[Any, list[Side], Array]]:
     """Each lowered integrand, with the sides of this rank's entities and the weights."""
-    mesh = form.ufl_domain().ufl_cargo()
     for data in analyze_ufl_objects([form], np.float64).form_data[0].integral_data:
-        kind = data.integral_type
-        if kind not in ("cell", "exterior_facet", "interior_facet", "vertex"):
-            raise SOSError(f"Integrals of type {kind!r} are not supported. Use dx, ds, dS or dP.")
-        tags: Any = data.subdomain_id
-        entities = np.concatenate([_entities(form, compiled, kind, tag) for tag in tags])
         for integral in data.integrals:
-            points, weights = _rule(compiled.mesh.topology, kind, integral.metadata())
-            yield integral.integrand(), _sides(mesh.topology, kind, entities, points), weights
+            yield integral.integrand(), *located(form, compiled, data, integral.metadata())
+
+
+def located(form: Any, compiled: Any, data: Any, rule: dict[str, Any]) -> tuple[list[Side], Array]:
+    """The sides of this rank's entities and the weights, for some of UFL's integral data."""
+    kind = data.integral_type
+    if kind not in ("cell", "exterior_facet", "interior_facet", "vertex"):
+        raise SOSError(f"Integrals of type {kind!r} are not supported. Use dx, ds, dS or dP.")
+    entities = np.concatenate([_entities(form, compiled, kind, tag) for tag in data.subdomain_id])
+    points, weights = _rule(compiled.mesh.topology, kind, rule)
+    return _sides(form.ufl_domain().ufl_cargo().topology, kind, entities, points), weights
 
 
 def _entities(form: Any, compiled: Any, kind: str, tag: int | str) -> Array:

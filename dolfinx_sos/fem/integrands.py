@@ -1,0 +1,96 @@
+"""A form as densities in the physical values and derivatives of its unknowns."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from ufl.algorithms import compute_form_data, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+
+from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.energy import Energy
+from dolfinx_sos.fem.expander import NotPolynomialError, polynomial
+from dolfinx_sos.fem.expansion import NOT_FINITE, not_polynomial
+from dolfinx_sos.fem.physical import Physical, Reference
+from dolfinx_sos.fem.quadrature import located
+from dolfinx_sos.fem.sample import Side
+from dolfinx_sos.fem.tracer import Tracer
+from dolfinx_sos.pointwise.density import Argument, Density
+
+Array = np.ndarray
+
+_CHUNK_POINTS = 50_000
+"""Enough to hide the cost of walking the integrand, and few enough to stay near the cache."""
+
+
+def densities_of(energy: Energy, functions: Sequence[Any]) -> Iterator[Density]:
+    """The form on this rank's entities, chunk by chunk, with the present values of its data.
+
+    DOFs are positions in the arrays of `functions` laid end to end. Nothing is communicated,
+    provided that `energy.compiled` has been read before.
+    """
+    analysed = compute_form_data(
+        energy.form,
+        do_apply_default_restrictions=False,
+        do_apply_restrictions=False,
+        do_append_everywhere_integrals=False,
+    )
+    for data in analysed.integral_data:
+        for integral in data.integrals:
+            measure, extra_degree = compute_integrand_scaling_factor(integral)
+            rule = _rule_of(integral, extra_degree)
+            sides, weights = located(energy.form, energy.compiled, data, rule)
+            references = [Reference(functions, side.points, weights) for side in sides]
+            step = max(1, _CHUNK_POINTS // len(weights))
+            for first in range(0, len(sides[0].cells), step):
+                chunk = [side.take(slice(first, first + step)) for side in sides]
+                try:
+                    with np.errstate(all="ignore"):
+                        density = _traced(integral.integrand(), measure, references, chunk)
+                except NotPolynomialError as error:
+                    written = [part.integrand() for part in energy.form.integrals()]
+                    raise not_polynomial(written, references[0], error.kind) from None
+                _require_finite(density)
+                yield density
+
+
+def _rule_of(integral: Any, extra_degree: Any) -> dict[str, Any]:
+    """The quadrature that FFCx settles on, given the degree of the measure."""
+    for element in extract_elements(integral):
+        if element.has_custom_quadrature:
+            points, weights = element.custom_quadrature()
+            return {
+                "quadrature_rule": "custom",
+                "quadrature_points": points,
+                "quadrature_weights": weights,
+            }
+    rule = {"quadrature_rule": "default", "quadrature_degree": -1} | integral.metadata()
+    if rule["quadrature_degree"] < 0:
+        estimate = np.add(rule["estimated_polynomial_degree"], extra_degree)
+        rule["quadrature_degree"] = int(estimate.max())
+    return rule
+
+
+def _traced(
+    integrand: Any, measure: Any, references: list[Reference], sides: list[Side]
+) -> Density:
+    arguments: list[Argument] = []
+    blocks: list[Array] = []
+    views = [Physical(*pair, arguments, blocks) for pair in zip(references, sides, strict=True)]
+    tracers = tuple(Tracer(view.leaf) for view in views)
+    # What is not restricted is continuous, and UFL takes it from the first side.
+    tracer: Any = Tracer(views[0].leaf, tracers)
+    value: Any = polynomial(tracer(integrand).item())
+    weights = 1.0 if isinstance(measure, int) else tracer(measure).item().formula.content
+    for view in views:
+        view.close()
+    shape = len(sides[0].cells), len(references[0].weights)
+    dofs = np.concatenate([np.empty((shape[0], 0), np.int32), *blocks], axis=1, dtype=np.int32)
+    return Density.of(value.formula, dofs, np.broadcast_to(weights, shape), arguments)
+
+
+def _require_finite(density: Density) -> None:
+    factors = [part[0] for argument in density.arguments.values() for part in argument.parts]
+    coefficients = [term.value for term in density.terms.values()]
+    if not all(np.isfinite(data).all() for data in (density.weights, *factors, *coefficients)):
+        raise SOSError(NOT_FINITE)

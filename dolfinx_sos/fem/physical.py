@@ -1,0 +1,177 @@
+"""Physical values and derivatives on one side of a chunk of entities: data, or arguments."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import basix
+import numpy as np
+import ufl.classes as uc
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+
+from dolfinx_sos.fem.dofs import _unrolled
+from dolfinx_sos.fem.sample import Sample, Side, _cleaned, _oriented
+from dolfinx_sos.fem.tracer import Traced, Tracer
+from dolfinx_sos.pointwise.density import Argument
+from dolfinx_sos.pointwise.formula import Formula
+
+Array = np.ndarray
+
+
+class Reference:
+    """What all chunks of one side of an integral share.
+
+    Attributes:
+        lowered: Writes a physical quantity in terms of the reference cell.
+    """
+
+    def __init__(self, functions: Sequence[Any], points: Array, weights: Array) -> None:
+        self.functions, self.weights, self._points = functions, weights, points
+        self.mesh = functions[0].function_space.mesh
+        self.lowered = lru_cache(None)(_lowered)
+        self._tables: dict[tuple[Any, int], list[tuple[Array, Array]]] = {}
+
+    def number(self, function: Any) -> int | None:
+        """A Function's position among the unknowns, or None for data."""
+        return next((i for i, u in enumerate(self.functions) if u is function), None)
+
+    def tables(self, element: Any, derivatives: int) -> list[tuple[Array, Array]]:
+        """For each reference component and derivative, the n cell DOFs that it reads, and how.
+
+        The shapes are (n,) and (placements, Q or 1, n).
+        """
+        if (element, derivatives) not in self._tables:
+            tdim, found = self._points.shape[2], []
+            for component in range(element.reference_value_size):
+                scalar, offset, stride = element.get_component_element(component)
+                tables = np.array([scalar.tabulate(derivatives, points) for points in self._points])
+                columns = offset + stride * np.arange(tables.shape[3])
+                for directions in product(range(tdim), repeat=derivatives):
+                    table = tables[:, basix.index(*np.bincount(directions, minlength=tdim))]
+                    found.append((columns, _cleaned(table, np.abs(tables).max())))
+            self._tables[element, derivatives] = found
+        return self._tables[element, derivatives]
+
+
+def _lowered(expression: Any) -> Any:
+    expression = apply_function_pullbacks(expression)
+    for _ in range(2):
+        expression = apply_derivatives(apply_geometry_lowering(expression, (uc.Jacobian,)))
+    return expression
+
+
+class Physical(Sample):
+    """Evaluates the leaves of an integrand that has not been pulled back.
+
+    Args:
+        reference: The tables of this side.
+        side: The entities.
+        arguments: The list to which new arguments are added.
+        dofs: Likewise for blocks of DOFs, of shape (E, cell DOFs). Side by side, these are the
+            columns that the arguments read.
+    """
+
+    def __init__(
+        self, reference: Reference, side: Side, arguments: list[Argument], dofs: list[Array]
+    ) -> None:
+        self._sides, self._weights, self._mesh = [side], reference.weights, reference.mesh
+        self._reference, self._arguments, self._blocks = reference, arguments, dofs
+        self._placement = side.placement if len(side.points) > 1 else None
+        self._first_columns: dict[int, int] = {}
+        self._pulled_back: list[tuple[Array, Array, Array | None]] = []
+        self._tracer = Tracer(self._reference_leaf)
+
+    def leaf(self, expression: Any, terminal: Any, derivatives: int) -> Array:
+        """An object array of `Traced`, in the expression's shape."""
+        values = np.array(self._tracer(self._reference.lowered(expression)), object)
+        if self._reference.number(terminal) is None:
+            return values
+        commute = self._mesh.geometry.dim == self._mesh.topology.dim
+        rank = values.ndim - derivatives
+        for index in np.ndindex(values.shape):
+            first = (*index[:rank], *sorted(index[rank:])) if commute else index
+            values[index] = self._argument(values[index]) if first == index else values[first]
+        return values
+
+    def close(self) -> None:
+        """Free the geometry now. The tracer refers back to this, so it would linger."""
+        del self._tracer
+
+    def _argument(self, pulled_back: Traced) -> Traced:
+        terms = pulled_back.formula.expanded()
+        parts = [(term.value, *self._pulled_back[i]) for (i,), term in terms.items()]
+        parts = [part for part in parts if part[2].any()]
+        if not parts:
+            return Traced.data(0.0)
+        columns = np.unique(np.concatenate([part[1] for part in parts]))
+        widened = []
+        for factor, own, tables, placement in parts:
+            wide = np.zeros((*tables.shape[:2], len(columns)))
+            wide[..., np.searchsorted(columns, own)] = tables
+            widened.append((factor, wide, placement))
+        self._arguments.append(Argument(columns, tuple(widened)))
+        return Traced(Formula("argument", content=len(self._arguments) - 1))
+
+    def _reference_leaf(self, _: Any, terminal: Any, derivatives: int) -> Array:
+        if (number := self._reference.number(terminal)) is not None:
+            return self._unknown(number, derivatives)
+        if isinstance(terminal, uc.Jacobian):
+            return self._jacobian(derivatives)
+        return self._tracer.values(self.terminal(terminal, 0, derivatives))
+
+    def _unknown(self, number: int, derivatives: int) -> Array:
+        functions = self._reference.functions
+        space = functions[number].function_space
+        if number not in self._first_columns:
+            self._first_columns[number] = sum(block.shape[1] for block in self._blocks)
+            self._blocks.append(
+                self._cell_dofs(space) + sum(u.x.array.size for u in functions[:number])
+            )
+        size, placement, turns = space.element.space_dimension, self._placement, None
+        if space.element.needs_dof_transformations:
+            # Cells that agree in placement and orientation share a table.
+            orientations = self._mesh.topology.get_cell_permutation_info()[self._sides[0].cells]
+            pairs = np.column_stack([self._sides[0].placement, orientations])
+            kinds, placement = np.unique(pairs, axis=0, return_inverse=True)
+            identities = np.tile(np.eye(size), (len(kinds), 1, 1))
+            turns = _oriented(space, identities, kinds[:, 1].astype(np.uint32))
+        values = []
+        for columns, tables in self._reference.tables(space.ufl_element(), derivatives):
+            # A symmetric element counts components that it lacks. UFL never reads those.
+            columns = columns.clip(max=size - 1)
+            if turns is not None:
+                tables = tables[kinds[:, 0]] @ turns[:, columns]
+                columns = np.flatnonzero(tables.any(axis=(0, 1)))
+                tables = tables[..., columns]
+            values.append(Traced(Formula("argument", content=len(self._pulled_back))))
+            self._pulled_back.append((self._first_columns[number] + columns, tables, placement))
+        return np.array(values, object)
+
+    def _jacobian(self, derivatives: int) -> Array:
+        """From differences of nodes, so that small cells far from the origin lose no digits."""
+        geometry = self._mesh.geometry
+        nodes = geometry.dofmaps[0].take(self._sides[0].cells, axis=0)
+        x = np.ascontiguousarray(geometry.x.take(nodes, axis=0).T[: geometry.dim])
+        x = (x - x[:, :1]).transpose(1, 0, 2).reshape(-1, len(nodes))
+        element, values = self._mesh.ufl_domain().ufl_coordinate_element(), []
+        for columns, tables in self._reference.tables(element, derivatives + 1):
+            if self._placement is None:
+                values.append((tables[0] @ x[columns]).T)
+            else:
+                values.append(np.einsum("eqn,ne->eq", tables[self._placement], x[columns]))
+        return np.array([Traced.data(value) for value in values], object)
+
+    def _cell_dofs(self, space: Any) -> Array:
+        blocks = space.dofmap.list.take(self._sides[0].cells, axis=0)
+        return blocks if space.dofmap.bs == 1 else _unrolled(blocks, space.dofmap.bs)
+
+    def _dofs(self, function: Any, restriction: int) -> Array:
+        space = function.function_space
+        dofs = function.x.array[self._cell_dofs(space), None]
+        if space.element.needs_dof_transformations:
+            orientations = self._mesh.topology.get_cell_permutation_info()[self._sides[0].cells]
+            dofs = _oriented(space, dofs, orientations)
+        return dofs

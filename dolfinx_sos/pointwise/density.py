@@ -1,0 +1,105 @@
+"""An integral over a chunk of E entities with Q points each: Σ weight · f(B u)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_sos.pointwise.formula import Formula
+from dolfinx_sos.pointwise.terms import Terms, connected, without_cancelled
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A value or derivative of an unknown, as a linear function of n of an entity's DOFs.
+
+    Attributes:
+        columns: Shape (n,), those DOFs as columns of `Density.dofs`.
+        parts: Its rows of B are the sum of factor · tables[placement] over these triples. A factor
+            is a float or has shape (E or 1, Q or 1). The tables have shape (placements, Q or 1, n).
+            The placement has shape (E,), or is None if there is only one.
+    """
+
+    columns: Array
+    parts: tuple[tuple[Any, Array, Array | None], ...]
+
+    def rows(self, *, absolute: bool = False) -> Array:
+        """Shape (E or 1, Q or 1, n): its rows of B, or the sizes of the terms summed into them."""
+        total: Any = None
+        for factor, tables, placement in self.parts:
+            table = tables if placement is None else tables[placement]
+            pair = np.asarray(factor)[..., None], table
+            term = np.multiply(*(map(np.abs, pair) if absolute else pair), order="F")
+            total = term if total is None else total + term
+        return total
+
+
+@dataclass(frozen=True)
+class Group:
+    """Arguments that terms above degree two join.
+
+    Attributes:
+        arguments: Their numbers in the density.
+        terms: Those terms, in which the group's arguments are numbered from zero.
+        factors: Quadratic forms, numbered likewise, that the formula multiplies by each other.
+    """
+
+    arguments: tuple[int, ...]
+    terms: Terms
+    factors: tuple[Terms, ...]
+
+
+@dataclass(frozen=True)
+class Density:
+    """f is `quadratic` plus the terms of the `groups`. Weights are not part of the coefficients.
+
+    Attributes:
+        dofs: Shape (E, N), the DOFs of each entity. The two sides of a facet may repeat some.
+        weights: Shape (E, Q), the measure of each point, of either sign.
+        arguments: Those that f reads, by number. The numbers have gaps.
+        formula: f as it was written.
+        quadratic: The terms of f up to degree two.
+    """
+
+    dofs: Array
+    weights: Array
+    arguments: dict[int, Argument]
+    formula: Formula
+    quadratic: Terms
+    groups: tuple[Group, ...]
+
+    @classmethod
+    def of(
+        cls, formula: Formula, dofs: Array, weights: Array, arguments: Sequence[Argument]
+    ) -> "Density":
+        """Multiply a formula out, and sort its terms."""
+        factors: list[Terms] = []
+        terms = without_cancelled(formula.expanded(factors))
+        higher = {m: term for m, term in terms.items() if len(m) > 2}
+        forms = [{m: term for m, term in part.items() if len(m) == 2} for part in factors]
+        groups = []
+        for members in connected(higher):
+            within = (without_cancelled(_within(form, members)) for form in forms)
+            groups.append(Group(members, _within(higher, members), tuple(filter(None, within))))
+        read = formula.fold(
+            lambda step, *sets: {step.content} if step.kind == "argument" else set().union(*sets)
+        )
+        quadratic = {m: term for m, term in terms.items() if len(m) <= 2}
+        used = {i: arguments[i] for i in sorted(read)}
+        return cls(dofs, weights, used, formula, quadratic, tuple(groups))
+
+    @property
+    def terms(self) -> Terms:
+        """All of f."""
+        terms = dict(self.quadratic)
+        for group in self.groups:
+            terms |= {tuple(group.arguments[i] for i in m): c for m, c in group.terms.items()}
+        return terms
+
+
+def _within(terms: Terms, members: tuple[int, ...]) -> Terms:
+    place = {argument: i for i, argument in enumerate(members)}
+    return {tuple(place[i] for i in m): c for m, c in terms.items() if place.keys() >= set(m)}

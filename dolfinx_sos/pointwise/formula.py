@@ -1,0 +1,86 @@
+"""A density as it was written: sums and products of data and arguments.
+
+Multiplying out loses what a formula shows. Evaluated as written, a stiff k(u - g)² has only the
+rounding of u - g, and a square is plainly not negative.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
+from dolfinx_sos.pointwise.terms import Terms, added, degree, multiplied
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Formula:
+    """One step of a formula, and through its operands all of it.
+
+    Attributes:
+        content: For data their values, for an argument its number, and for a choice where the
+            first operand applies. Arrays have shape (E or 1, Q or 1).
+    """
+
+    kind: Literal["data", "argument", "sum", "product", "choice"]
+    operands: tuple["Formula", ...] = ()
+    content: Any = None
+
+    @cached_property
+    def _steps(self) -> list["Formula"]:
+        """The steps before this one, each after its operands."""
+        done: dict[Formula, None] = {}
+        stack = list(self.operands)
+        while stack:
+            waiting = [operand for operand in stack[-1].operands if operand not in done]
+            stack += waiting
+            if not waiting:
+                done[stack.pop()] = None
+        return list(done)
+
+    def fold(self, rule: Callable[..., Any]) -> Any:
+        """Evaluate with rule(step, *results of its operands), keeping results only as needed."""
+        steps = [*self._steps, self]
+        last_reader = {operand: step for step in steps for operand in step.operands}
+        results: dict[Formula, Any] = {}
+        for step in steps:
+            results[step] = rule(step, *(results[operand] for operand in step.operands))
+            for operand in step.operands:
+                if last_reader[operand] is step:
+                    results.pop(operand, None)
+        return results[self]
+
+    def expanded(self, factors: list[Terms] | None = None) -> Terms:
+        """The polynomial. Quadratics that it multiplies by each other are added to `factors`."""
+
+        def rule(step: Formula, *operands: Terms) -> Terms:
+            if step.kind == "argument":
+                return {(step.content,): ONE}
+            quadratics = step.kind == "product" and all(degree(part) == 2 for part in operands)
+            if factors is not None and quadratics:
+                factors.extend(operands[: 1 if operands[0] is operands[1] else 2])
+            return _combined(step, operands, math.inf)
+
+        return self.fold(rule)
+
+    def tangent(self, centre: Mapping[int, Enclosure]) -> Terms:
+        """The terms of f(centre + d) up to degree one in d."""
+
+        def rule(step: Formula, *operands: Terms) -> Terms:
+            if step.kind == "argument":
+                return {(): centre[step.content], (step.content,): ONE}
+            return _combined(step, operands, 1)
+
+        return self.fold(rule)
+
+
+def _combined(step: Formula, operands: tuple[Terms, ...], highest: float) -> Terms:
+    if step.kind == "data":
+        return {(): Enclosure.of_data(step.content)} if np.any(step.content) else {}
+    a, b = operands
+    if step.kind == "choice":
+        return {m: a.get(m, ZERO).where(step.content, b.get(m, ZERO)) for m in a | b}
+    return added(a, b) if step.kind == "sum" else multiplied(a, b, highest)

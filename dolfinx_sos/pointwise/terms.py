@@ -1,0 +1,106 @@
+"""Sparse polynomials in the arguments of a density, with coefficients that vary by point.
+
+A monomial is the sorted tuple of its factors, so (0, 0, 2) is z₀²z₂. A coefficient is a float or
+has shape (E or 1, Q or 1), for E entities of Q points.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from itertools import groupby, product
+
+import numpy as np
+
+from dolfinx_sos.errors import SOSError
+from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
+
+Monomial = tuple[int, ...]
+Terms = dict[Monomial, Enclosure]
+
+MAX_DEGREE = 64
+"""Beyond this, powers of ordinary numbers leave the range of doubles."""
+
+MAX_PAIRS = 1_000_000
+"""A product of more pairs of terms than this takes many seconds, for each chunk of cells."""
+
+_CANCELLED = 1 / 8
+"""This share of a radius is a few units of rounding of the terms summed into the coefficient."""
+
+
+def degree(terms: Iterable[Monomial]) -> int:
+    """The highest degree."""
+    return max(map(len, terms), default=0)
+
+
+def added(a: Terms, b: Terms) -> Terms:
+    """The sum."""
+    total = dict(a)
+    for monomial, coefficient in b.items():
+        total[monomial] = total.get(monomial, ZERO) + coefficient
+    return total
+
+
+def multiplied(a: Terms, b: Terms, highest: float = math.inf) -> Terms:
+    """The terms of the product up to the degree `highest`."""
+    reached = min(highest, degree(a) + degree(b))
+    if reached > MAX_DEGREE or len(a) * len(b) > MAX_PAIRS:
+        raise SOSError(
+            f"The density has terms of degree {reached}, too many or too high to expand in time "
+            "and memory. Lower the degree, or use local_minimize."
+        )
+    total: Terms = {}
+    for (i, (first, x)), (j, (second, y)) in product(enumerate(a.items()), enumerate(b.items())):
+        if len(first) + len(second) <= highest and (a is not b or i <= j):
+            monomial = tuple(sorted(first + second))
+            term = (x * y).doubled() if a is b and i < j else x * y
+            total[monomial] = total.get(monomial, ZERO) + term
+    return total
+
+
+def without_cancelled(terms: Terms) -> Terms:
+    """With exact zeros above degree two where only rounding is left, and no terms that are zero."""
+    kept: Terms = {}
+    for monomial, term in terms.items():
+        zero = abs(term.value) <= _CANCELLED * term.radius
+        if len(monomial) <= 2:
+            zero = zero & (term.radius == 0)
+        if not np.all(zero):
+            kept[monomial] = ZERO.where(zero, term) if np.any(zero) else term
+    return kept
+
+
+def shifted(terms: Terms, centre: Mapping[int, Enclosure], lowest: int = 0) -> Terms:
+    """The terms of p(centre + d) in d, from the degree `lowest` up."""
+    powers: Terms = {(): ONE}
+
+    def power(monomial: Monomial) -> Enclosure:
+        if monomial not in powers:
+            powers[monomial] = power(monomial[:-1]) * centre[monomial[-1]]
+        return powers[monomial]
+
+    total: Terms = {}
+    for monomial, coefficient in terms.items():
+        runs = [(i, len(list(run))) for i, run in groupby(monomial)]
+        for stay in product(*(range(count + 1) for _, count in runs)):
+            if sum(stay) >= lowest:
+                pairs = list(zip(runs, stay, strict=True))
+                kept = tuple(i for (i, _), k in pairs for _ in range(k))
+                moved = tuple(i for (i, count), k in pairs for _ in range(count - k))
+                ways = math.prod(math.comb(count, k) for (_, count), k in pairs)
+                factor = coefficient if ways == 1 else coefficient * whole(ways)
+                total[kept] = total.get(kept, ZERO) + factor * power(moved)
+    return total
+
+
+def whole(number: int) -> Enclosure:
+    """An integer, which may be too long for a double."""
+    return Enclosure(float(number), float(abs(number - int(float(number)))))
+
+
+def connected(monomials: Iterable[Monomial]) -> list[tuple[int, ...]]:
+    """The smallest sets of arguments such that each monomial lies within one."""
+    sets: list[set[int]] = []
+    for factors in map(set, monomials):
+        if factors and not any(factors <= other for other in sets):
+            joined = factors.union(*(other for other in sets if other & factors))
+            sets = [other for other in sets if not other & factors] + [joined]
+    return sorted(tuple(sorted(members)) for members in sets)
