@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_sos.pointwise.formula import Formula
 from dolfinx_sos.pointwise.terms import Terms, connected, without_cancelled
+from dolfinx_sos.pop.polynomial import Batch
 
 Array = np.ndarray
 
@@ -51,6 +52,10 @@ class Group:
     terms: Terms
     factors: tuple[Terms, ...]
 
+    def renumbered(self, terms: Terms) -> Terms:
+        """Terms in the group's numbering, in that of the density."""
+        return {tuple(self.arguments[i] for i in m): term for m, term in terms.items()}
+
 
 @dataclass(frozen=True)
 class Density:
@@ -91,12 +96,29 @@ class Density:
         used = {i: arguments[i] for i in sorted(read)}
         return cls(dofs, weights, used, formula, quadratic, tuple(groups))
 
+    @classmethod
+    def of_batch(cls, batch: Batch) -> "Density":
+        """One entity for each polynomial, with one point of weight one."""
+        size = batch.variables.shape[1]
+        inputs = [Formula("argument", content=i) for i in range(size)]
+        formula = Formula("data", content=0.0)
+        for exponents, column in zip(batch.basis.exponents, batch.coefficients.T, strict=True):
+            if column.any():
+                same = np.all(column == column[0])
+                term = Formula("data", content=float(column[0]) if same else column[:, None])
+                for i in np.repeat(np.arange(size), exponents):
+                    term = Formula("product", (term, inputs[i]))
+                formula = Formula("sum", (formula, term))
+        identity = ((1.0, np.ones((1, 1, 1)), None),)
+        arguments = [Argument(np.array([i]), identity) for i in range(size)]
+        return cls.of(formula, batch.variables, np.ones((len(batch), 1)), arguments)
+
     @property
     def terms(self) -> Terms:
         """All of f."""
         terms = dict(self.quadratic)
         for group in self.groups:
-            terms |= {tuple(group.arguments[i] for i in m): c for m, c in group.terms.items()}
+            terms |= group.renumbered(group.terms)
         return terms
 
 

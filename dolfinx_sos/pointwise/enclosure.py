@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_sos.pop.rounding import ROUNDING
+
 UNIT = 2.0**-53
 """The relative error of one operation. Underflow is not accounted for."""
-
-DATA_ERROR = 32 * UNIT
-"""The relative error assumed in data: table entries, weights and expressions without unknowns."""
 
 OUTWARD = 1 + 1e-6
 """Covers the rounding in a radius that took up to a billion operations."""
@@ -29,12 +28,22 @@ class Enclosure:
     @classmethod
     def of_data(cls, value: Any) -> "Enclosure":
         """Data, with the error that is assumed in them."""
-        return cls(value, DATA_ERROR * abs(value))
+        return cls(value, ROUNDING * abs(value))
 
     @property
     def lower(self) -> Any:
         """A number that is not above the true value."""
         return self.value - OUTWARD * (self.radius + 2 * UNIT * abs(self.value))
+
+    @property
+    def upper(self) -> Any:
+        """A number that is not below the true value."""
+        return self.value + OUTWARD * (self.radius + 2 * UNIT * abs(self.value))
+
+    @property
+    def negligible(self) -> Any:
+        """Where it is no more than the rounding of the terms that were summed into it."""
+        return abs(self.value) <= self.radius
 
     @property
     def size(self) -> Any:
@@ -78,6 +87,17 @@ class Enclosure:
         value = np.divide(1.0, self.value)
         gap = np.maximum(abs(self.value) - OUTWARD * self.radius, 0.0)
         return Enclosure(value, abs(value) * (self.radius / gap + UNIT))
+
+    def root(self) -> "Enclosure":
+        """The square root of a number that is known not to be negative."""
+        low, high = np.sqrt(np.maximum(self.lower, 0.0)), np.sqrt(np.maximum(self.upper, 0.0))
+        return Enclosure((low + high) / 2, (high - low) / 2 + 4 * UNIT * high)
+
+    def signed(self, sign: Any) -> "Enclosure":
+        """The product with -1, 0 or 1, which is not rounded."""
+        if np.ndim(sign) == 0 and sign == 1:
+            return self
+        return Enclosure(sign * self.value, abs(sign) * self.radius)
 
     def where(self, condition: Any, other: "Enclosure") -> "Enclosure":
         """This where the condition holds, and the other elsewhere."""

@@ -53,6 +53,48 @@ class Formula:
                     results.pop(operand, None)
         return results[self]
 
+    def summands(self) -> list[tuple[Enclosure, "Formula"]]:
+        """Coefficients and formulas whose products add up to this. None of them is a sum."""
+        shares: dict[Formula, Enclosure] = {self: ONE}
+        found = []
+        for step in (self, *reversed(self._steps)):
+            if (share := shares.pop(step, None)) is None:
+                continue
+            kinds = [operand.kind for operand in step.operands]
+            if step.kind == "sum":
+                passed = [(operand, share) for operand in step.operands]
+            elif step.kind == "choice":
+                a, b = step.operands
+                passed = [
+                    (a, share.where(step.content, ZERO)),
+                    (b, ZERO.where(step.content, share)),
+                ]
+            elif step.kind == "product" and "data" in kinds:
+                data, other = step.operands[:: 1 if kinds[0] == "data" else -1]
+                passed = [(other, share * Enclosure.of_data(data.content))]
+            else:
+                passed = []
+                found.append((share, step))
+            for operand, part in passed:
+                shares[operand] = shares.get(operand, ZERO) + part
+        return found
+
+    @property
+    def is_square(self) -> bool:
+        """Whether the last step multiplies something by itself."""
+        return self.kind == "product" and self.operands[0] is self.operands[1]
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether it is built from squares and data that are not negative."""
+
+        def rule(step: Formula, *operands: bool) -> bool:
+            if step.kind == "data":
+                return bool(np.min(step.content) >= 0)
+            return step.is_square or (bool(operands) and all(operands))
+
+        return self.fold(rule)
+
     def expanded(self, factors: list[Terms] | None = None) -> Terms:
         """The polynomial. Quadratics that it multiplies by each other are added to `factors`."""
 

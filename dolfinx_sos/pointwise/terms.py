@@ -7,20 +7,22 @@ has shape (E or 1, Q or 1), for E entities of Q points.
 import math
 from collections.abc import Iterable, Mapping
 from itertools import groupby, product
+from typing import Any
 
 import numpy as np
 
 from dolfinx_sos.errors import SOSError
+from dolfinx_sos.limits import MAX_DEGREE
 from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
 
 Monomial = tuple[int, ...]
 Terms = dict[Monomial, Enclosure]
 
-MAX_DEGREE = 64
-"""Beyond this, powers of ordinary numbers leave the range of doubles."""
+MAX_PAIRS = 100_000
+"""A product of more pairs of terms than this takes a second, for each chunk of cells."""
 
-MAX_PAIRS = 1_000_000
-"""A product of more pairs of terms than this takes many seconds, for each chunk of cells."""
+MAX_ENTRIES = 50_000_000
+"""The coefficients of one product, over all points, then fill most of a gigabyte."""
 
 _CANCELLED = 1 / 8
 """This share of a radius is a few units of rounding of the terms summed into the coefficient."""
@@ -39,10 +41,31 @@ def added(a: Terms, b: Terms) -> Terms:
     return total
 
 
+def scaled(terms: Terms, factor: Enclosure) -> Terms:
+    """The product with a number."""
+    return {monomial: factor * term for monomial, term in terms.items()}
+
+
+def signed(terms: Terms, sign: Any) -> Terms:
+    """The product with -1, 0 or 1."""
+    return {monomial: term.signed(sign) for monomial, term in terms.items()}
+
+
+def of_degree(terms: Terms, lowest: int, highest: float = math.inf) -> Terms:
+    """The terms with a degree in a range."""
+    return {m: term for m, term in terms.items() if lowest <= len(m) <= highest}
+
+
+def variables(terms: Iterable[Monomial]) -> list[int]:
+    """The arguments that occur, in order."""
+    return sorted({i for monomial in terms for i in monomial})
+
+
 def multiplied(a: Terms, b: Terms, highest: float = math.inf) -> Terms:
     """The terms of the product up to the degree `highest`."""
     reached = min(highest, degree(a) + degree(b))
-    if reached > MAX_DEGREE or len(a) * len(b) > MAX_PAIRS:
+    pairs = len(a) * len(b)
+    if reached > MAX_DEGREE or pairs > MAX_PAIRS or _entries(a, b, highest) > MAX_ENTRIES:
         raise SOSError(
             f"The density has terms of degree {reached}, too many or too high to expand in time "
             "and memory. Lower the degree, or use local_minimize."
@@ -54,6 +77,14 @@ def multiplied(a: Terms, b: Terms, highest: float = math.inf) -> Terms:
             term = (x * y).doubled() if a is b and i < j else x * y
             total[monomial] = total.get(monomial, ZERO) + term
     return total
+
+
+def _entries(a: Terms, b: Terms, highest: float) -> float:
+    """At most this many numbers are in the coefficients of a product."""
+    points = max((getattr(c.value, "size", 1) for c in (*a.values(), *b.values())), default=1)
+    if len(a) * len(b) * points <= MAX_ENTRIES:
+        return len(a) * len(b) * points
+    return points * len({tuple(sorted(m + n)) for m in a for n in b if len(m + n) <= highest})
 
 
 def without_cancelled(terms: Terms) -> Terms:

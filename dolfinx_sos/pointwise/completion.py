@@ -1,0 +1,35 @@
+"""Minimizing over arguments in which a polynomial is quadratic, by completing squares."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
+from dolfinx_sos.pointwise.terms import Terms, added, multiplied, scaled, variables
+
+
+def eliminated(terms: Terms, arguments: Iterable[int]) -> tuple[Terms, Any]:
+    """The minimum over arguments that occur only up to degree two, and where that is finite.
+
+    A row of which only rounding is left counts as zero, so that a semidefinite form has a minimum.
+    """
+    finite: Any = True
+    for i in arguments:
+        pivot = terms.get((i, i), ZERO)
+        row = {tuple(j for j in m if j != i): c for m, c in terms.items() if m.count(i) == 1}
+        terms = {m: c for m, c in terms.items() if i not in m}
+        positive, empty = pivot.lower > 0, pivot.negligible
+        for term in row.values():
+            empty = empty & term.negligible
+        finite = finite & (positive | empty)
+        if row:
+            factor = pivot.where(positive, ONE).inverse().times(-0.25).where(positive, ZERO)
+            terms = added(terms, scaled(multiplied(row, row), factor))
+    return terms, finite
+
+
+def minimum(quadratic: Terms) -> Enclosure:
+    """The least value of a quadratic, with an infinite radius where it has none."""
+    rest, finite = eliminated(quadratic, variables(quadratic))
+    return rest.get((), ZERO).where(finite, Enclosure(0.0, np.inf))
