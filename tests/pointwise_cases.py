@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
 
@@ -61,6 +60,10 @@ def quadratic_at(found, v):
     K = found.K.tocoo()
     value = number(found.constant) + number(found.slope) @ v - number(found.slope_error) @ abs(v)
     form = (number(K.data) * v[K.row] * v[K.col]).sum() - number(found.curvature_error) @ v**2
+    if found.reserve is not None:
+        A = found.reserve.tocoo()
+        square = (number(A.data) * v[A.row] * v[A.col]).sum() - number(found.reserve_error) @ v**2
+        form += min(square, number(found.reach * float(max(square, 0)) ** 0.5))
     return value + form / 2
 
 
@@ -94,7 +97,7 @@ class Case:
         return None if limit == np.inf else tuple(np.outer([-limit, limit], 0 * self.centre + 1))
 
     def check(self, factor=1.0, limit=np.inf, margin=0.0):
-        found = minorant([(factor, self.density)], self.centre, self.box(limit), margin)
+        found = minorant([(factor, self.density)], self.centre, self.box(limit), margin, margin)
         for point in self.points(limit):
             assert quadratic_at(found, exact(point) - exact(self.centre)) <= self.value(
                 point, factor
@@ -138,31 +141,29 @@ class Traced:
             first += len(u.x.array)
         return fem.assemble_scalar(self.compiled)
 
-    def minorant(self, margin=0.0):
-        return minorant([(1.0, part) for part in self.densities], self.point(), margin=margin)
+    def minorant(self, margin=0.0, reach=0.0):
+        return minorant([(1.0, part) for part in self.densities], self.point(), None, margin, reach)
 
     def descend(self, start=None):
-        """Newton's method, on differences of the minorant's slope so that nothing is compiled."""
-        point = self.point()
+        """To a local minimum, with DOLFINx's gradient and Hessian."""
+        (u,), point = self.functions, self.point()
         if start is not None:
             point[self.free] = start
-
-        def slope(values):
-            point[self.free] = values
-            self.value(point)
-            return self.minorant().slope[self.free]
-
-        def both(values):
-            gradient = slope(values)
-            return self.value(), gradient
-
-        options = {"ftol": 1e-14, "gtol": 1e-9}
-        x = scipy.optimize.minimize(
-            both, point[self.free], jac=True, method="L-BFGS-B", options=options
-        ).x
-        slope(
-            scipy.optimize.root(slope, x, method="krylov", options={"fatol": 1e-13, "maxiter": 3}).x
-        )
+        gradient = ufl.derivative(self.form, u)
+        forms = fem.form(gradient), fem.form(ufl.derivative(gradient, u))
+        for _ in range(100):
+            value = self.value(point)
+            slope = fem.assemble_vector(forms[0]).array[self.free]
+            hessian = fem.assemble_matrix(forms[1]).to_dense()[np.ix_(self.free, self.free)]
+            curvatures, modes = np.linalg.eigh(hessian)
+            step = np.zeros(len(point))
+            step[self.free] = -modes @ (slope @ modes / abs(curvatures))
+            while not self.value(point + step) <= value + 1e-13 * (1 + abs(value)):
+                step /= 2
+            point += step
+            if abs(step).max() < 1e-11:
+                return
+        raise AssertionError("Newton's method did not converge.")
 
     def matrix(self, found):
         return (found.K.toarray() - np.diag(found.curvature_error))[np.ix_(self.free, self.free)]
@@ -177,13 +178,32 @@ class Traced:
         step = scipy.linalg.cho_solve(scipy.linalg.cho_factor(self.matrix(found)), slope)
         return self.value() - found.constant + slope @ step / 2
 
+    def gap_with_reserve(self, margin=0.0):
+        """Likewise where K has rows of zeros, and the reserve has to absorb the slope."""
+
+        def decrement(found):
+            reserve = found.reserve.toarray() - np.diag(found.reserve_error)
+            matrix = self.matrix(found) + reserve[np.ix_(self.free, self.free)]
+            inverse = scipy.linalg.solve(matrix, np.eye(len(matrix)), assume_a="pos")
+            slope, error = found.slope[self.free], found.slope_error[self.free]
+            return np.sqrt(slope @ inverse @ slope) + np.sqrt(error @ abs(inverse) @ error)
+
+        found = self.minorant(margin, 3 * decrement(self.minorant(margin)))
+        assert 2 * decrement(found) <= found.reach
+        matrix = self.matrix(found)
+        curved = matrix.any(axis=0)
+        np.linalg.cholesky(matrix[np.ix_(curved, curved)])
+        return self.value() - found.constant + decrement(found) ** 2 / 2
+
     def check(self, limit=np.inf, factor=1.0, spread=0.3):
         rng, kept = np.random.default_rng(0), self.point()
         centre = np.clip(kept + spread * rng.standard_normal(len(kept)), -limit, limit)
         box = np.full(len(kept), -limit), np.full(len(kept), limit)
         bound = floor(self.densities, box)
         for margin in (0.0, 0.1):
-            found = minorant([(factor, part) for part in self.densities], centre, box, margin)
+            found = minorant(
+                [(factor, part) for part in self.densities], centre, box, margin, margin
+            )
             assert (found.K != found.K.T).nnz == 0
             loss = factor * self.value(centre) - found.constant
             assert 0 <= loss <= 1.001 * margin * found.measure + 1e-11 * found.magnitude

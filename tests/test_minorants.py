@@ -62,7 +62,6 @@ BOUNDED = {
     "sum of shapes": (2, lambda z, a: norm(z) ** 3 + a * (z[0] * z[1] - 1) ** 2),
     "determinant": (4, lambda z, a: (z[0] * z[3] - z[1] * z[2] - 1) ** 2 + a * norm(z, 4)),
     "st venant": (4, lambda z, a: a * np.trace(strain(z, 2) @ strain(z, 2))),
-    "st venant 3D": (9, lambda z, a: (strain(z, 3) ** 2).sum() + a * np.trace(strain(z, 3)) ** 2),
     "landau-de gennes": (5, landau_de_gennes),
     "plate": (5, plate),
     "swift-hohenberg": (2, lambda z, a: (z[1] + z[0]) ** 2 - a * z[0] ** 2 - z[0] ** 3 + z[0] ** 4),
@@ -168,14 +167,21 @@ def test_a_density_too_big_to_expand_is_refused():
 
 def two_well(cell, degree, size):
     kind = mesh.CellType[cell]
-    create = mesh.create_unit_cube if cell == "hexahedron" else mesh.create_unit_square
-    u = field(create(MPI.COMM_SELF, *[size] * (2 + (cell == "hexahedron")), kind), degree)
+    solid = cell.endswith("hedron")
+    create = mesh.create_unit_cube if solid else mesh.create_unit_square
+    u = field(create(MPI.COMM_SELF, *[size] * (2 + solid), kind), degree)
     return Traced((0.01 * sq(grad(u)) + (u + 1) ** 2 * (u - 2) ** 2) * dx, u)
 
 
 @pytest.mark.parametrize(
     ("cell", "degree", "size"),
-    [("triangle", 1, 8), ("triangle", 2, 4), ("quadrilateral", 2, 4), ("hexahedron", 1, 5)],
+    [
+        ("triangle", 1, 8),
+        ("triangle", 2, 4),
+        ("quadrilateral", 2, 4),
+        ("hexahedron", 1, 5),
+        ("tetrahedron", 2, 3),
+    ],
 )
 def test_two_well_is_proven_in_the_right_well_only(cell, degree, size):
     problem = two_well(cell, degree, size)
@@ -219,6 +225,23 @@ def test_a_symmetric_pair_needs_a_margin():
     assert problem.gap(margin=1e-8) < 1.01e-8
     assert problem.minorant().strict
     assert not problem.minorant(margin=1e-8).strict
+
+
+def test_a_buckled_plate_needs_the_reserve():
+    """A heated von Kármán plate, with interior penalties for its bending."""
+    y = field(mesh.create_unit_square(MPI.COMM_SELF, 3, 3), 2, 3)
+    u, slope = ufl.as_vector([y[0], y[1]]), grad(y[2])
+    E = ufl.sym(grad(u)) + ufl.outer(slope, slope) / 2 - 0.1 * ufl.Identity(2)
+    stress = 2 * E + 0.7 * ufl.tr(E) * ufl.Identity(2)
+    bending = sq(grad(slope)) * dx + 10 * sq(ufl.jump(slope)) * dS
+    problem = Traced(inner(stress, E) / 2 * dx + 0.002 * bending, y)
+    y.interpolate(lambda x: np.outer([0, 0, 1], x[0] * (1 - x[0]) * x[1] * (1 - x[1])))
+    problem.descend()
+    assert y.x.array[2::3].max() > 0.01
+    assert problem.gap_with_reserve(margin=1e-18) < 1e-7 * problem.value()
+    with pytest.raises(np.linalg.LinAlgError):
+        problem.gap_with_reserve()
+    problem.check()
 
 
 def test_facets_fields_and_negative_weights():

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import basix
 import numpy as np
-from ufl.algorithms import compute_form_data, extract_elements
+import ufl.classes as uc
+from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from dolfinx_sos.errors import SOSError
@@ -14,13 +16,20 @@ from dolfinx_sos.fem.expansion import NOT_FINITE, not_polynomial
 from dolfinx_sos.fem.physical import Physical, Reference
 from dolfinx_sos.fem.quadrature import located
 from dolfinx_sos.fem.sample import Side
+from dolfinx_sos.fem.screening import nodes
 from dolfinx_sos.fem.tracer import Tracer
+from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.pointwise.density import Argument, Density
 
 Array = np.ndarray
 
 _CHUNK_POINTS = 50_000
 """Enough to hide the cost of walking the integrand, and few enough to stay near the cache."""
+
+_POLYNOMIAL_NODES = (
+    *(uc.Terminal, uc.Sum, uc.Product, uc.Grad, uc.Restricted, uc.Variable, uc.Conj, uc.Real),
+    *(uc.Indexed, uc.IndexSum, uc.ComponentTensor, uc.ListTensor, uc.Conditional),
+)
 
 
 def densities_of(energy: Energy, functions: Sequence[Any]) -> Iterator[Density]:
@@ -29,17 +38,22 @@ def densities_of(energy: Energy, functions: Sequence[Any]) -> Iterator[Density]:
     DOFs are positions in the arrays of `functions` laid end to end. Nothing is communicated,
     provided that `energy.compiled` has been read before.
     """
-    analysed = compute_form_data(
-        energy.form,
-        do_apply_default_restrictions=False,
-        do_apply_restrictions=False,
-        do_append_everywhere_integrals=False,
-    )
+    with room_to_recurse():
+        analysed = compute_form_data(
+            energy.form,
+            do_apply_default_restrictions=False,
+            do_apply_restrictions=False,
+            do_append_everywhere_integrals=False,
+        )
     for data in analysed.integral_data:
         for integral in data.integrals:
             measure, extra_degree = compute_integrand_scaling_factor(integral)
             rule = _rule_of(integral, extra_degree)
             sides, weights = located(energy.form, energy.compiled, data, rule)
+            if weights.min() < 0 and _is_exact(integral, rule):
+                # A negative weight turns a density upside down. Any exact rule has the same sum.
+                rule = rule | {"quadrature_rule": "Xiao-Gimbutas"}
+                sides, weights = located(energy.form, energy.compiled, data, rule)
             references = [Reference(functions, side.points, weights) for side in sides]
             step = max(1, _CHUNK_POINTS // len(weights))
             for first in range(0, len(sides[0].cells), step):
@@ -71,6 +85,32 @@ def _rule_of(integral: Any, extra_degree: Any) -> dict[str, Any]:
     return rule
 
 
+@room_to_recurse()
+def _is_exact(integral: Any, rule: dict[str, Any]) -> bool:
+    """Whether the integrand is a polynomial on each cell, within the degree of a default rule."""
+    integrand, degree = integral.integrand(), estimate_total_polynomial_degree
+
+    def keeps_polynomials(node: Any) -> bool:
+        if isinstance(node, uc.Power) and isinstance(node.ufl_operands[1], uc.IntValue):
+            return int(node.ufl_operands[1]) >= 0 or not degree(node.ufl_operands[0])
+        if isinstance(node, uc.Division):
+            return not degree(node.ufl_operands[1])
+        if isinstance(node, _POLYNOMIAL_NODES):
+            return True
+        return not any(
+            degree(part) for part in node.ufl_operands if not isinstance(part, uc.Condition)
+        )
+
+    return (
+        rule["quadrature_rule"] == "default"
+        and integral.ufl_domain().is_piecewise_linear_simplex_domain()
+        and all(e.polyset_type == basix.PolysetType.standard for e in extract_elements(integral))
+        and all(map(keeps_polynomials, nodes(integrand)))
+        and degree(integrand) <= rule["quadrature_degree"]
+    )
+
+
+@room_to_recurse()
 def _traced(
     integrand: Any, measure: Any, references: list[Reference], sides: list[Side]
 ) -> Density:

@@ -31,6 +31,7 @@ class Reference:
     def __init__(self, functions: Sequence[Any], points: Array, weights: Array) -> None:
         self.functions, self.weights, self._points = functions, weights, points
         self.mesh = functions[0].function_space.mesh
+        self.cell_nodes = self.mesh.geometry.dofmaps[0]
         self.lowered = lru_cache(None)(_lowered)
         self._tables: dict[tuple[Any, int], list[tuple[Array, Array]]] = {}
 
@@ -86,7 +87,7 @@ class Physical(Sample):
 
     def leaf(self, expression: Any, terminal: Any, derivatives: int) -> Array:
         """An object array of `Traced`, in the expression's shape."""
-        values = np.array(self._tracer(self._reference.lowered(expression)), object)
+        values: Any = np.array(self._tracer(self._reference.lowered(expression)), object)
         if self._reference.number(terminal) is None:
             return values
         commute = self._mesh.geometry.dim == self._mesh.topology.dim
@@ -153,7 +154,7 @@ class Physical(Sample):
     def _jacobian(self, derivatives: int) -> Array:
         """From differences of nodes, so that small cells far from the origin lose no digits."""
         geometry = self._mesh.geometry
-        nodes = geometry.dofmaps[0].take(self._sides[0].cells, axis=0)
+        nodes = self._reference.cell_nodes.take(self._sides[0].cells, axis=0)
         x = np.ascontiguousarray(geometry.x.take(nodes, axis=0).T[: geometry.dim])
         x = (x - x[:, :1]).transpose(1, 0, 2).reshape(-1, len(nodes))
         element, values = self._mesh.ufl_domain().ufl_coordinate_element(), []

@@ -117,7 +117,8 @@ class Tracer(Expander):
         if isinstance(o, uc.Conditional):
             return _each(lambda *scalars: _chosen(o, *scalars), o, *map(self, o.ufl_operands))  # type: ignore[arg-type]
         if isinstance(o, (*_MODIFIERS, uc.Coefficient, uc.Constant, uc.GeometricQuantity)):
-            terminal, derivatives = o, 0
+            terminal: Any = o
+            derivatives = 0
             while isinstance(terminal, _MODIFIERS):
                 derivatives += not isinstance(terminal, uc.ReferenceValue)
                 (terminal,) = terminal.ufl_operands

@@ -150,9 +150,9 @@ class Accumulator:
     def constant(self) -> tuple[float, float]:
         """A number that is not above the constant, and what was subtracted to make sure."""
         allowance = OUTWARD * self._allowance
-        return float(sum(self._constants)) - allowance * self._growth(
-            len(self._constants)
-        ), allowance
+        if not math.isfinite(allowance + self.magnitude):
+            return -math.inf, math.inf
+        return math.fsum(self._constants) - allowance, allowance
 
     def slope(self) -> tuple[Array, Array]:
         """The gradient at zero, and a bound on its error."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.pointwise.below import Below, Centre, tilt
+from dolfinx_sos.pointwise.below import Below, Site, tilt
 from dolfinx_sos.pointwise.enclosure import ONE, OUTWARD, ZERO, Enclosure
 from dolfinx_sos.pointwise.ranges import Range, steps
 from dolfinx_sos.pointwise.terms import Monomial, Terms, added, scaled, shifted, variables
@@ -19,8 +19,9 @@ class Axes:
 
     terms: Terms
 
-    def below(self, centre: Centre, ranges: Mapping[int, Range], margin: Any) -> Below | None:
+    def below(self, site: Site) -> Below | None:
         """See `Shape`."""
+        centre, ranges, margin = site.centre, site.ranges, site.margin
         limits = {i: steps(ranges[i], centre[i]) for i in variables(self.terms)}
         along: dict[int, Terms] = {i: {} for i in limits}
         result: Terms = {}
@@ -33,17 +34,38 @@ class Axes:
                 for power, charge in _charges(monomial, term, limits).items():
                     along[power[0]] = added(along[power[0]], {power: charge})
         for i, rise in along.items():
-            curvature, contact = lowest(coefficients_of(rise)[2:] or [ZERO], *limits[i])
-            if not np.isfinite(curvature).all():
+            parabola = parabola_below(rise, limits[i], margin / len(along))
+            if parabola is None:
                 return None
-            result[i, i] = Enclosure(curvature)
-            if np.any(margin):
-                # This bowl is zero at both points where the parabola meets the polynomial.
-                bowl = {(i,): Enclosure(-contact), (i, i): ONE}
-                slack = added(rise, {(i, i): Enclosure(-curvature)})
-                rate, cost = tilt(slack, bowl, limits[i], contact**2 / 4, margin / len(along))
-                result = added(result, scaled(bowl, rate) | {(): -cost})
+            result = added(result, {(i,) * len(m): term for m, term in parabola.items()})
         return Below(result)
+
+
+def parabola_below(rise: Terms, limits: Range, margin: Any) -> Terms | None:
+    """The best parabola below a polynomial in one variable that starts at degree two."""
+    over_square = coefficients_of(rise)[2:] or [ZERO]
+    curvature, contact = lowest(over_square, *limits)
+    if not np.isfinite(curvature).all():
+        return None
+    if not np.any(margin):
+        return {(0, 0): Enclosure(curvature)}
+    # This bowl is zero at both points where the parabola meets the polynomial.
+    bowl, depth = {(0,): Enclosure(-contact), (0, 0): ONE}, contact**2 / 4
+    if len(over_square) == 3 and np.all(over_square[2].lower > 0):
+        # A quartic keeps a multiple of the bowl's square in hand, at no cost in curvature.
+        spare = Enclosure(over_square[2].lower / 2)
+        cross = spare.times(contact)
+        held = cross.times(contact), -cross.doubled(), spare
+        curvature = lowest([a - b for a, b in zip(over_square, held, strict=True)], *limits)[0]
+        slope = 2 * margin / (depth + np.sqrt(depth**2 + margin / spare.value))
+        slope = np.nan_to_num(slope)
+        rate, cost = Enclosure(slope), Enclosure(OUTWARD * slope**2 / (4 * spare.value))
+    else:
+        slack = {(0,) * len(m): term for m, term in rise.items()}
+        rate, cost = tilt(
+            added(slack, {(0, 0): Enclosure(-curvature)}), bowl, limits, depth, margin
+        )
+    return added({(0, 0): Enclosure(curvature), (): -cost}, scaled(bowl, rate))
 
 
 def _charges(monomial: Monomial, term: Enclosure, limits: Mapping[int, Range]) -> Terms:

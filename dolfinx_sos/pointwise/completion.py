@@ -8,9 +8,12 @@ import numpy as np
 from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
 from dolfinx_sos.pointwise.terms import Terms, added, multiplied, scaled, variables
 
+_SHARP = 1e-12
+"""A pivot with a larger relative error would pass real terms off as rounding."""
+
 
 def eliminated(terms: Terms, arguments: Iterable[int]) -> tuple[Terms, Any]:
-    """The minimum over arguments that occur only up to degree two, and where that is finite.
+    """The minimum over arguments z with no higher power than in c z², and where it is finite.
 
     A row of which only rounding is left counts as zero, so that a semidefinite form has a minimum.
     """
@@ -24,8 +27,13 @@ def eliminated(terms: Terms, arguments: Iterable[int]) -> tuple[Terms, Any]:
             empty = empty & term.negligible
         finite = finite & (positive | empty)
         if row:
+            pivot = pivot.where(pivot.radius <= _SHARP * pivot.value, Enclosure(pivot.lower))
             factor = pivot.where(positive, ONE).inverse().times(-0.25).where(positive, ZERO)
-            terms = added(terms, scaled(multiplied(row, row), factor))
+            change = scaled(multiplied(row, row), factor)
+            terms = added(terms, change)
+            for monomial in filter(None, change):
+                if np.all(terms[monomial].negligible):
+                    del terms[monomial]
     return terms, finite
 
 

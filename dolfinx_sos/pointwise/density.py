@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_sos.pointwise.formula import Formula
-from dolfinx_sos.pointwise.terms import Terms, connected, without_cancelled
+from dolfinx_sos.pointwise.terms import Terms, connected, of_degree, without_cancelled
 from dolfinx_sos.pop.polynomial import Batch
 
 Array = np.ndarray
@@ -84,7 +84,7 @@ class Density:
         factors: list[Terms] = []
         terms = without_cancelled(formula.expanded(factors))
         higher = {m: term for m, term in terms.items() if len(m) > 2}
-        forms = [{m: term for m, term in part.items() if len(m) == 2} for part in factors]
+        forms = [of_degree(part, 2, 2) for part in factors]
         groups = []
         for members in connected(higher):
             within = (without_cancelled(_within(form, members)) for form in forms)

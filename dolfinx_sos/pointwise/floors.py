@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_sos.pointwise.below import Site
 from dolfinx_sos.pointwise.completion import eliminated, minimum
 from dolfinx_sos.pointwise.density import Density
 from dolfinx_sos.pointwise.enclosure import ZERO, Enclosure
@@ -87,13 +88,18 @@ def least_value(
         if len(members) == 1:
             bound = lowest(coefficients_of(part), *ranges[members[0]])[0]
         else:
-            higher = variables(of_degree(part, 3))
-            rest, finite = eliminated(part, [i for i in members if i not in higher])
-            if len(higher) < len(members):
-                bound = least_value(rest, ranges, factors, summands)
-            else:
-                bound = _by_minorants(part, ranges, factors, summands)
-            bound = np.fmax(np.where(finite, bound, -np.inf), range_of(part, ranges)[0])
+            higher = of_degree(part, 3)
+            curved = {i for m in higher for i in m if m.count(i) > 1}
+            simple = [i for i in members if i not in variables(higher)]
+            flat = [i for i in members if i not in curved and (i, i) in part][:1]
+            bound = range_of(part, ranges)[0]
+            if simple or flat:
+                rest, finite = eliminated(part, simple or flat)
+                # Eliminating a flat argument changes the higher terms from what was written.
+                least = least_value(rest, ranges, factors, summands if simple else ())
+                bound = np.fmax(bound, np.where(finite, least, -np.inf))
+            if not simple and not (flat and np.isfinite(bound).all()):
+                bound = np.fmax(bound, _by_minorants(part, ranges, factors, summands))
         total = outward(total + bound, 0.0)[0]
     return total
 
@@ -122,7 +128,7 @@ def _by_minorants(
         nonlocal best
         quadratic = of_degree(terms, 1, 2)
         for shape in shapes:
-            if (below := shape.below(origin, ranges, depth * 2.0**exponent)) is None:
+            if (below := shape.below(Site(origin, ranges, depth * 2.0**exponent))) is None:
                 return -np.inf, exponent
             quadratic = with_below(quadratic, below)
         bound = np.fmax(minimum(quadratic).lower, -np.inf)

@@ -65,10 +65,8 @@ class Formula:
                 passed = [(operand, share) for operand in step.operands]
             elif step.kind == "choice":
                 a, b = step.operands
-                passed = [
-                    (a, share.where(step.content, ZERO)),
-                    (b, ZERO.where(step.content, share)),
-                ]
+                holds = step.content
+                passed = [(a, share.where(holds, ZERO)), (b, ZERO.where(holds, share))]
             elif step.kind == "product" and "data" in kinds:
                 data, other = step.operands[:: 1 if kinds[0] == "data" else -1]
                 passed = [(other, share * Enclosure.of_data(data.content))]

@@ -1,16 +1,14 @@
 """Polynomials of any degree in one quadratic, such as |u|² or |∇u|²."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.pointwise.below import Below, Centre, tilt
+from dolfinx_sos.pointwise.below import Below, Site, tilt
 from dolfinx_sos.pointwise.completion import minimum
 from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
-from dolfinx_sos.pointwise.ranges import Range, range_of, steps
+from dolfinx_sos.pointwise.ranges import range_of, steps
 from dolfinx_sos.pointwise.terms import (
     Terms,
     added,
@@ -20,6 +18,7 @@ from dolfinx_sos.pointwise.terms import (
     scaled,
     shifted,
     signed,
+    significant,
     variables,
 )
 from dolfinx_sos.pointwise.univariate import coefficients_of, lowest
@@ -57,9 +56,7 @@ class Radial:
         others = scaled(multiplied(across, across), Enclosure((1 - order) / 2))
         others = of_degree(added(beside(2 * order - 2), others), 1, 2)
         inner = multiplied({(axis,): ONE}, added({(axis,): ONE}, across)) | others
-        inner = {
-            m: Enclosure.of_data(c.value) for m, c in inner.items() if not np.all(c.negligible)
-        }
+        inner = {m: Enclosure.of_data(c.value) for m, c in significant(inner).items()}
         if degree(inner) != 2 or math.comb(len(inner) + order, order) > 100 * len(terms):
             return None
         powers = [inner]
@@ -71,12 +68,13 @@ class Radial:
             found = rest.get((axis,) * (2 * k), ZERO)
             outer[(0,) * k] = ZERO.where(found.negligible, found)
             rest = added(rest, scaled(signed(powers[k - 1], -1), outer[(0,) * k]))
-        if not all(np.all(term.negligible) for term in of_degree(rest, 3).values()):
+        if significant(of_degree(rest, 3)):
             return None
         return cls(outer, inner, of_degree(rest, 2, 2))
 
-    def below(self, centre: Centre, ranges: Mapping[int, Range], margin: Any) -> Below | None:
+    def below(self, site: Site) -> Below | None:
         """See `Shape`."""
+        centre, ranges, margin = site.centre, site.ranges, site.margin
         change = shifted(self.inner, centre)
         value, form = change.pop(()), of_degree(change, 2)
         bottom = minimum(self.inner)

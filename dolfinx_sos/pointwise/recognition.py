@@ -1,17 +1,16 @@
 """Which shape the terms above degree two have, and the quadratic below them that follows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from dolfinx_sos.pointwise.axes import Axes
-from dolfinx_sos.pointwise.below import Below, Centre, Shape
+from dolfinx_sos.pointwise.below import Below, Shape, Site
 from dolfinx_sos.pointwise.enclosure import ONE, Enclosure
 from dolfinx_sos.pointwise.formula import Formula
 from dolfinx_sos.pointwise.quartic import Square
 from dolfinx_sos.pointwise.radial import Radial
-from dolfinx_sos.pointwise.ranges import Range
 from dolfinx_sos.pointwise.squares import Squares
 from dolfinx_sos.pointwise.terms import (
     Terms,
@@ -43,14 +42,14 @@ class Recognised:
         self._terms, self._factors, self._summands = terms, factors, summands
         self._untried, self._shapes = self._candidates(), list[Shape]()
 
-    def below(self, centre: Centre, ranges: Mapping[int, Range], margin: Any) -> Below | None:
+    def below(self, site: Site) -> Below | None:
         """See `Shape`."""
         for shape in self._shapes:
-            if (found := shape.below(centre, ranges, margin)) is not None:
+            if (found := shape.below(site)) is not None:
                 return found
         for candidate in filter(None, self._untried):
             self._shapes.append(candidate)
-            if (found := candidate.below(centre, ranges, margin)) is not None:
+            if (found := candidate.below(site)) is not None:
                 return found
         return None
 
@@ -104,12 +103,12 @@ class _Sum:
     def __init__(self, squares: Sequence[Square], others: list[Shape]) -> None:
         self._parts = [Squares.written(squares), *others] if squares else others
 
-    def below(self, centre: Centre, ranges: Mapping[int, Range], margin: Any) -> Below | None:
+    def below(self, site: Site) -> Below | None:
         total = Below({})
         for part in self._parts:
-            if (found := part.below(centre, ranges, margin / len(self._parts))) is None:
+            if (found := part.below(site.shared(len(self._parts)))) is None:
                 return None
-            total = Below(added(total.terms, found.terms), total.flat | found.flat)
+            total = total + found
         return total
 
 

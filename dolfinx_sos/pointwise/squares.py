@@ -1,16 +1,15 @@
 """Sums of squares of quadratics. Each square lies above its tangent, which is a quadratic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.pointwise.below import Below, Centre
+from dolfinx_sos.pointwise.below import Below, Site
 from dolfinx_sos.pointwise.enclosure import OUTWARD, UNIT, ZERO, Enclosure
 from dolfinx_sos.pointwise.quartic import Square, squares_of
-from dolfinx_sos.pointwise.ranges import Range
 from dolfinx_sos.pointwise.terms import (
     Terms,
     added,
@@ -18,11 +17,13 @@ from dolfinx_sos.pointwise.terms import (
     of_degree,
     scaled,
     shifted,
+    significant,
+    value_at,
     variables,
 )
 
-_RIDGE = 1e-13
-"""Makes the normal equations of dependent forms solvable."""
+_RIDGES = (0.1, 1e-13)
+"""The first keeps weak squares out of the bowl. The second serves if it is not convex without."""
 
 _NOISE = 1e-9
 """A square with less than this share in the bowl is left out of it."""
@@ -52,9 +53,7 @@ class Squares:
         rest = terms
         for weight, base in squares:
             rest = added(rest, scaled(multiplied(base, base), -weight))
-        if all(np.all(term.negligible) for term in of_degree(rest, 3).values()):
-            return cls(squares, of_degree(rest, 2, 2))
-        return None
+        return None if significant(of_degree(rest, 3)) else cls(squares, of_degree(rest, 2, 2))
 
     @classmethod
     def written(cls, squares: Sequence[Square]) -> "Squares":
@@ -73,8 +72,17 @@ class Squares:
         return frozenset(variables(monomials)) - set(curved)
 
     @cached_property
-    def _bowl(self) -> Terms:
-        """A combination t of the q, as convex as may be, with Σ a (q - q*)² ≥ (t - t*)²."""
+    def _bowl(self) -> tuple[Terms, dict[int, Any]]:
+        """A combination of the q that is as convex as may be, and its stiffness."""
+        for ridge in _RIDGES:
+            bowl = self._combination(ridge)
+            stiffness = self._stiffness(bowl)
+            if all(i in self.flat or np.all(entry > 0) for i, entry in stiffness.items()):
+                break
+        return bowl, stiffness
+
+    def _combination(self, ridge: float) -> Terms:
+        """A combination t of the q, with Σ a (q - q*)² ≥ (t - t*)², fitted to a sum of squares."""
         pairs = sorted({m for _, base in self.squares for m in base if len(m) == 2})
         entries = [base.get(m, ZERO).value for _, base in self.squares for m in pairs]
         forms = np.stack(np.broadcast_arrays(*map(np.atleast_2d, entries)), axis=-1)
@@ -85,7 +93,7 @@ class Squares:
         units = [np.sqrt(sizes.get((i, i), 0.0) * sizes.get((j, j), 0.0)) for i, j in pairs]
         units = [np.where(unit > 0, unit, sizes[m]) for unit, m in zip(units, pairs, strict=True)]
         forms = np.nan_to_num(forms / np.stack(units, axis=-1)[:, :, None])
-        normal = forms @ forms.swapaxes(2, 3) + _RIDGE * np.eye(len(roots))
+        normal = forms @ forms.swapaxes(2, 3) + ridge * np.eye(len(roots))
         wanted = forms @ np.array([[float(i == j)] for i, j in pairs])
         mix = np.linalg.solve(normal, wanted)[..., 0]
         mix = np.moveaxis(np.where(np.abs(mix) > _NOISE, mix * roots, 0.0), 2, 0)
@@ -100,10 +108,9 @@ class Squares:
                 bowl = added(bowl, scaled(base, Enclosure(share)))
         return bowl
 
-    @cached_property
-    def _stiffness(self) -> dict[int, Any]:
+    def _stiffness(self, bowl: Terms) -> dict[int, Any]:
         """Numbers λ ≥ 0. Where all are positive, the bowl's quadratic form is above Σ λᵢ dᵢ²."""
-        form = of_degree(self._bowl, 2)
+        form = of_degree(bowl, 2)
         arguments = variables(m for _, base in self.squares for m in base)
         diagonal = {i: np.maximum(form.get((i, i), ZERO).lower, 0.0) for i in arguments}
         mixed = {m: term for m, term in form.items() if m[0] != m[1]}
@@ -123,7 +130,7 @@ class Squares:
     @cached_property
     def _residuals(self) -> tuple[Any, Any]:
         """The summed sizes of the rest's cubic and quartic terms, in units in which λ = 1."""
-        units = {i: np.divide(1.0, np.sqrt(entry)) for i, entry in self._stiffness.items()}
+        units = {i: np.divide(1.0, np.sqrt(entry)) for i, entry in self._bowl[1].items()}
         totals: dict[int, Any] = {3: 0.0, 4: 0.0}
         for monomial, term in of_degree(self.rest, 3).items():
             size = term.size
@@ -138,26 +145,41 @@ class Squares:
         """The share of the squares that outweighs the rest far from the centre."""
         return OUTWARD * (6 * quartic + np.where(cubic > 0, np.maximum(quartic, UNIT), 0.0))
 
-    def below(self, centre: Centre, ranges: Mapping[int, Range], margin: Any) -> Below | None:
+    def _reserved(self, site: Site) -> Below:
+        """What half the slack gives along flat arguments.
+
+        Each q changes by l + s, linear and quadratic in d. In the norm of the weights a,
+        |l + s|² ≥ min(|l|², reach · |l|) - 2 reach · |s|.
+        """
+        cost: Terms = {}
+        reserve: Terms = {}
+        for weight, base in self.squares:
+            linear = of_degree(shifted(base, site.centre, 1), 1, 1)
+            reserve = added(reserve, scaled(multiplied(linear, linear), weight))
+            for monomial, term in of_degree(base, 2).items() if np.any(site.reach) else ():
+                half = Enclosure(-OUTWARD * site.reach * np.sqrt(weight.size) * term.size / 2)
+                for i in monomial:
+                    cost = added(cost, {(i, i): half})
+        return Below(cost, self.flat, reserve)
+
+    def below(self, site: Site) -> Below | None:
         """See `Shape`."""
+        centre, margin = site.centre, site.margin
         result = of_degree(self.rest, 2, 2)
         for weight, base in self.squares:
-            value = ZERO
-            for monomial, term in base.items():
-                for i in monomial:
-                    term = term * centre[i]
-                value = value + term
-            result = added(result, scaled(of_degree(base, 2), (weight * value).doubled()))
+            slope = (weight * value_at(base, centre)).doubled()
+            result = added(result, scaled(of_degree(base, 2), slope))
+        reserved = self._reserved(site) if self.flat else Below({})
         residual = any(len(monomial) > 2 for monomial in self.rest)
         if not residual and not np.any(margin):
-            return Below(result, self.flat)
+            return Below(result) + reserved
         # With D² = Σ λ d², the bowl rises by at least D² - √steepness · D.
-        change, stiffness = shifted(self._bowl, centre, 1), self._stiffness
+        change, stiffness = shifted(self._bowl[0], centre, 1), self._bowl[1]
         steepness = sum(
             np.where(entry > 0, change.get((i,), ZERO).size ** 2 / entry, 0.0)
             for i, entry in stiffness.items()
         )
-        spent = 0.0
+        spent = 0.5 if self.flat else 0.0
         if residual:
             # The slack is above D⁴/2 - steepness · D². The rest is above its tangent less
             # quartic · (8 far² D² + 3 D⁴) and cubic · (3 far D² + D³), and 2 D³ ≤ c D² + D⁴ / c.
@@ -166,12 +188,14 @@ class Squares:
             far = np.sqrt(sum(entry * centre[i].size ** 2 for i, entry in stiffness.items()))
             length = cubic / np.maximum(quartic, UNIT)
             loss = spent * steepness + 8 * far**2 * quartic + (3 * far + length / 2) * cubic
-            lost = {(i, i): Enclosure(-OUTWARD * loss * entry) for i, entry in stiffness.items()}
+            lost: Terms = {
+                (i, i): Enclosure(-OUTWARD * loss * entry) for i, entry in stiffness.items()
+            }
             result = added(result, lost)
         if np.any(margin):
             # The bowl has no bottom along a flat argument. A uniform tilt then disturbs least.
             depth = 0.0 if self.flat else steepness / 4
-            rate = np.nan_to_num(margin / (depth + np.sqrt(depth**2 + margin)))
+            rate = np.nan_to_num(margin / (depth + np.sqrt(depth**2 + margin / (1 - spent))))
             cost = Enclosure(-OUTWARD * rate**2 / (1 - spent))
             result = added(result, scaled(change, Enclosure(2 * rate)) | {(): cost})
-        return Below(result, self.flat)
+        return Below(result) + reserved

@@ -99,6 +99,21 @@ def without_cancelled(terms: Terms) -> Terms:
     return kept
 
 
+def significant(terms: Terms) -> Terms:
+    """Without the terms of which only rounding is left, at every point."""
+    return {m: term for m, term in terms.items() if not np.all(term.negligible)}
+
+
+def value_at(terms: Terms, centre: Mapping[int, Enclosure]) -> Enclosure:
+    """The polynomial's value."""
+    total = ZERO
+    for monomial, term in terms.items():
+        for i in monomial:
+            term = term * centre[i]
+        total = total + term
+    return total
+
+
 def shifted(terms: Terms, centre: Mapping[int, Enclosure], lowest: int = 0) -> Terms:
     """The terms of p(centre + d) in d, from the degree `lowest` up."""
     powers: Terms = {(): ONE}

@@ -25,23 +25,26 @@ def coefficients_of(terms: Terms) -> list[Enclosure]:
 
 
 def lowest(
-    coefficients: Sequence[Enclosure], low: Any = -np.inf, high: Any = np.inf
+    coefficients: Sequence[Enclosure],
+    low: Any = -np.inf,
+    high: Any = np.inf,
+    tolerance: float = 0.0,
 ) -> tuple[Array, Array]:
     """A lower bound on Σ coefficients[k] xᵏ between low and high, and about where it is reached.
 
-    The bound is within rounding of the infimum, which may be -inf.
+    The bound is within rounding and the tolerance of the infimum, which may be -inf.
     """
     parts = [part for c in coefficients for part in (c.value, c.radius)]
     shape = np.broadcast_shapes((1, 1), *map(np.shape, (*parts, low, high)))
     table = np.empty((len(parts) + 2, *shape[::-1]))
     for row, part in zip(table, (*parts, low, high), strict=True):
         row.T[...] = part
-    bound, place = _lowest(table.reshape(len(table), -1)).reshape(2, *shape[::-1])
+    bound, place = _lowest(table.reshape(len(table), -1), float(tolerance)).reshape(2, *shape[::-1])
     return bound.T, place.T
 
 
 @kernel
-def _lowest(table: Array) -> Array:
+def _lowest(table: Array, tolerance: float) -> Array:
     """On each side of zero, the polynomial lies above one with exact coefficients."""
     count = len(table) // 2 - 1
     result = np.empty((2, table.shape[1]))
@@ -69,7 +72,7 @@ def _lowest(table: Array) -> Array:
             elif top <= 2:
                 least, x = _parabola(exact[0], exact[1], exact[2] if top == 2 else 0.0, start, end)
             else:
-                least, x = _bisected(exact, top, start, end, work, stack)
+                least, x = _bisected(exact, top, start, end, tolerance, work, stack)
             if least < bound:
                 bound, place = least, side * x
         result[0, p], result[1, p] = bound, place
@@ -91,7 +94,7 @@ def _parabola(c0: float, c1: float, c2: float, start: float, end: float) -> tupl
 
 @kernel
 def _bisected(
-    exact: Array, top: int, start: float, end: float, work: Array, stack: Array
+    exact: Array, top: int, start: float, end: float, tolerance: float, work: Array, stack: Array
 ) -> tuple[float, float]:
     """Branch and bound for x ≥ 0, with a parabola below the Taylor expansion on each interval."""
     if exact[top] > 0:
@@ -128,7 +131,7 @@ def _bisected(
             value = value * x + exact[k]
         if value < best:
             best, place = value, x
-        settled = least >= best - 4 * error * max(near, abs(best))
+        settled = least >= best - tolerance - 4 * error * max(near, abs(best))
         if settled or held >= _MAX_DEPTH or visited > _MAX_INTERVALS or not a < middle < b:
             bound = min(bound, least)
         else:
