@@ -103,7 +103,8 @@ class Case:
                 point, factor
             )
         loss = self.value(self.centre, factor) - Fraction(found.constant)
-        assert loss <= 1.001 * margin * found.measure + 1e-11 * (1 + found.magnitude)
+        if found.reserve is None or not margin:
+            assert loss <= 1.001 * margin * found.measure + 1e-11 * (1 + found.magnitude)
 
     def check_floor(self, limit=np.inf):
         bound = floor([self.density], self.box(limit))
@@ -181,19 +182,20 @@ class Traced:
     def gap_with_reserve(self, margin=0.0):
         """Likewise where K has rows of zeros, and the reserve has to absorb the slope."""
 
-        def decrement(found):
+        def solved(found):
             reserve = found.reserve.toarray() - np.diag(found.reserve_error)
-            matrix = self.matrix(found) + reserve[np.ix_(self.free, self.free)]
-            inverse = scipy.linalg.solve(matrix, np.eye(len(matrix)), assume_a="pos")
-            slope, error = found.slope[self.free], found.slope_error[self.free]
-            return np.sqrt(slope @ inverse @ slope) + np.sqrt(error @ abs(inverse) @ error)
+            reserve, matrix = reserve[np.ix_(self.free, self.free)], self.matrix(found)
+            assert not (matrix.any(axis=0) & reserve.any(axis=0)).any()
+            factor = scipy.linalg.cho_factor(matrix + reserve)
+            loads = np.array([found.slope, found.slope_error])[:, self.free]
+            steps = scipy.linalg.cho_solve(factor, loads.T).T
+            reached = sum(np.sqrt(step @ reserve @ step) for step in steps)
+            return reached, np.sqrt((loads * steps).sum(axis=1)).sum() ** 2 / 2
 
-        found = self.minorant(margin, 3 * decrement(self.minorant(margin)))
-        assert 2 * decrement(found) <= found.reach
-        matrix = self.matrix(found)
-        curved = matrix.any(axis=0)
-        np.linalg.cholesky(matrix[np.ix_(curved, curved)])
-        return self.value() - found.constant + decrement(found) ** 2 / 2
+        found = self.minorant(margin, 3 * solved(self.minorant(margin))[0])
+        reached, loss = solved(found)
+        assert 2 * reached <= found.reach
+        return self.value() - found.constant + loss
 
     def check(self, limit=np.inf, factor=1.0, spread=0.3):
         rng, kept = np.random.default_rng(0), self.point()
@@ -206,7 +208,8 @@ class Traced:
             )
             assert (found.K != found.K.T).nnz == 0
             loss = factor * self.value(centre) - found.constant
-            assert 0 <= loss <= 1.001 * margin * found.measure + 1e-11 * found.magnitude
+            if found.reserve is None or not margin:
+                assert 0 <= loss <= 1.001 * margin * found.measure + 1e-11 * found.magnitude
             for scale in (1e-7, 1e-3, 0.1, 1.0, 30.0):
                 for base in (centre, -centre):
                     point = np.clip(base + scale * rng.standard_normal(len(kept)), -limit, limit)

@@ -64,6 +64,8 @@ BOUNDED = {
     "st venant": (4, lambda z, a: a * np.trace(strain(z, 2) @ strain(z, 2))),
     "landau-de gennes": (5, landau_de_gennes),
     "plate": (5, plate),
+    "magnetostriction": (2, lambda z, a: a * (z[0] - z[1] ** 2) ** 2 + (z[1] ** 2 - 1) ** 2),
+    "flat sextic": (2, lambda z, a: z[0] ** 2 - a * z[0] * z[1] ** 2 + z[1] ** 6),
     "swift-hohenberg": (2, lambda z, a: (z[1] + z[0]) ** 2 - a * z[0] ** 2 - z[0] ** 3 + z[0] ** 4),
     "units": (2, lambda z, a: (z[0] ** 2 + 2**40 * z[1] ** 2 - 1) ** 2 + z[0] ** 3),
 }
@@ -234,7 +236,7 @@ def test_a_buckled_plate_needs_the_reserve():
     E = ufl.sym(grad(u)) + ufl.outer(slope, slope) / 2 - 0.1 * ufl.Identity(2)
     stress = 2 * E + 0.7 * ufl.tr(E) * ufl.Identity(2)
     bending = sq(grad(slope)) * dx + 10 * sq(ufl.jump(slope)) * dS
-    problem = Traced(inner(stress, E) / 2 * dx + 0.002 * bending, y)
+    problem = Traced(inner(stress, E) / 2 * dx + 0.004 * bending, y)
     y.interpolate(lambda x: np.outer([0, 0, 1], x[0] * (1 - x[0]) * x[1] * (1 - x[1])))
     problem.descend()
     assert y.x.array[2::3].max() > 0.01

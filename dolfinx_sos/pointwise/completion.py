@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
-from dolfinx_sos.pointwise.terms import Terms, added, multiplied, scaled, variables
+from dolfinx_sos.pointwise.terms import (
+    Terms,
+    added,
+    degree,
+    multiplied,
+    of_degree,
+    scaled,
+    significant,
+    variables,
+)
 
 _SHARP = 1e-12
 """A pivot with a larger relative error would pass real terms off as rounding."""
@@ -35,6 +44,25 @@ def eliminated(terms: Terms, arguments: Iterable[int]) -> tuple[Terms, Any]:
                 if np.all(terms[monomial].negligible):
                     del terms[monomial]
     return terms, finite
+
+
+def flat_squares(terms: Terms) -> tuple[list[tuple[Enclosure, Terms]], Terms]:
+    """Pairs (a, q) and a rest such that Σ a q² + rest has these terms above degree two.
+
+    Each square takes up an argument that multiplies a quadratic but is otherwise just squared.
+    """
+    squares = []
+    for i in variables(terms):
+        own = {m: c for m, c in terms.items() if i in m and m != (i, i)}
+        if (i, i) in terms and degree(own) == 3 and all(m.count(i) == 1 for m in own):
+            pivot = terms[i, i]
+            usable = (pivot.value > 0) & (pivot.radius <= _SHARP * pivot.value)
+            weight = pivot.where(usable, ONE).inverse().times(0.25).where(usable, ZERO)
+            base = {tuple(j for j in m if j != i): c for m, c in own.items()}
+            base[(i,)] = pivot.doubled()
+            squares.append((weight, base))
+            terms = significant(added(terms, scaled(multiplied(base, base), -weight)))
+    return squares, of_degree(terms, 3)
 
 
 def minimum(quadratic: Terms) -> Enclosure:

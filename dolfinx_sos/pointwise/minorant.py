@@ -96,7 +96,7 @@ def minorant(
         curvature_error=error,
         magnitude=total.magnitude,
         allowance=allowance,
-        strict=not margin * measure,
+        strict=not measure * (margin or (reach and reserves is not None)),
         measure=measure,
         reserve=reserve,
         reserve_error=doubt,
@@ -114,7 +114,7 @@ def _at_points(density: Density, weights: Array, site: Site) -> Below | None:
         inputs = [*own.values(), *(site.centre[i] for i in group.arguments)]
         sign, reach = _oriented(weights, inputs, site.reach)
         shape = Recognised(
-            signed(own, sign),
+            signed(own | of_degree(density.quadratic, 2), sign),
             [group.renumbered(form) for form in group.factors],
             [(coefficient.signed(sign), formula) for coefficient, formula in summands],
         )

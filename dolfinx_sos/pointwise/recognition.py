@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_sos.pointwise.axes import Axes
 from dolfinx_sos.pointwise.below import Below, Shape, Site
+from dolfinx_sos.pointwise.completion import flat_squares, minimum
 from dolfinx_sos.pointwise.enclosure import ONE, Enclosure
 from dolfinx_sos.pointwise.formula import Formula
 from dolfinx_sos.pointwise.quartic import Square
@@ -27,7 +28,7 @@ class Recognised:
     """A shape for any terms above degree two: the first of those they have that gives a quadratic.
 
     Args:
-        terms: The terms. They join all their arguments.
+        terms: The terms, which join all their arguments. Any of degree two are only a guide.
         factors: Quadratic forms that were multiplied by each other to make them.
         summands: Coefficients and formulas that add up to the terms, and to others that are of
             lower degree or in other arguments. They are the fallback.
@@ -39,7 +40,9 @@ class Recognised:
         factors: Sequence[Terms] = (),
         summands: Sequence[tuple[Enclosure, Formula]] = (),
     ) -> None:
-        self._terms, self._factors, self._summands = terms, factors, summands
+        self._terms, self._factors, self._summands = of_degree(terms, 3), factors, summands
+        own = set(variables(self._terms))
+        self._form = {m: c for m, c in of_degree(terms, 2, 2).items() if own.issuperset(m)}
         self._untried, self._shapes = self._candidates(), list[Shape]()
 
     def below(self, site: Site) -> Below | None:
@@ -56,8 +59,13 @@ class Recognised:
     def _candidates(self) -> Iterator[Shape | None]:
         terms = self._terms
         if len(variables(terms)) > 1:
-            if degree(terms) == 4:
-                yield Squares.of(terms, self._factors)
+            completed, rest = flat_squares(terms | self._form)
+            if degree(terms) == 4 and (rest or not completed):
+                found = Squares.of(terms, self._factors)
+                if found and (not completed or self._convex_where_flat(found)):
+                    yield found
+            if completed:
+                yield _Sum(completed, _split(rest))
             yield Radial.of(terms)
             yield from self._as_written()
             even = {m: c for m, c in terms.items() if len(m) == 4 and m[::2] == m[1::2]}
@@ -66,6 +74,11 @@ class Recognised:
                 others = {m: c for m, c in terms.items() if m not in even}
                 yield _Sum([(c, {m[::2]: ONE}) for m, c in even.items()], _split(others))
         yield Axes(terms)
+
+    def _convex_where_flat(self, squares: Squares) -> bool:
+        form = added(self._form, of_degree(squares.rest, 2, 2))
+        form = {m: c for m, c in form.items() if squares.flat.issuperset(m)}
+        return bool(np.isfinite(minimum(form).radius).all())
 
     def _as_written(self) -> Iterator[Shape]:
         """The written squares, with the other summands first together and then each alone."""

@@ -1,5 +1,6 @@
 """Sums of squares of quadratics. Each square lies above its tangent, which is a quadratic."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -148,18 +149,24 @@ class Squares:
     def _reserved(self, site: Site) -> Below:
         """What half the slack gives along flat arguments.
 
-        Each q changes by l + s, linear and quadratic in d. In the norm of the weights a,
-        |l + s|² ≥ min(|l|², reach · |l|) - 2 reach · |s|.
+        Each q changes by l + s, where l is its part in those. In the norm of the weights a,
+        |l + s|² ≥ min(|l|², reach · |l|) - 2 reach · |s|, and |s| ≤ Σ slopes |d| + bends d².
         """
-        cost: Terms = {}
         reserve: Terms = {}
+        slopes: dict[int, Any] = defaultdict(float)
+        bends: dict[int, Any] = defaultdict(float)
         for weight, base in self.squares:
-            linear = of_degree(shifted(base, site.centre, 1), 1, 1)
+            linear: Terms = {m: term for m, term in base.items() if m[0] in self.flat}
             reserve = added(reserve, scaled(multiplied(linear, linear), weight))
-            for monomial, term in of_degree(base, 2).items() if np.any(site.reach) else ():
-                half = Enclosure(-OUTWARD * site.reach * np.sqrt(weight.size) * term.size / 2)
-                for i in monomial:
-                    cost = added(cost, {(i, i): half})
+            for monomial, term in shifted(base, site.centre, 1).items():
+                for i in monomial if monomial not in linear else ():
+                    sizes = slopes if len(monomial) == 1 else bends
+                    sizes[i] = sizes[i] + np.sqrt(weight.size) * term.size / len(monomial)
+        cost: Terms = {}
+        for i, bend in bends.items() if np.any(site.reach) else ():
+            lost = np.where(slopes[i] > 0, np.divide(slopes[i] ** 2, 4 * bend), 0.0)
+            part: Terms = {(): Enclosure(lost), (i, i): Enclosure(2 * bend)}
+            cost = added(cost, scaled(part, Enclosure(-OUTWARD * site.reach)))
         return Below(cost, self.flat, reserve)
 
     def below(self, site: Site) -> Below | None:
