@@ -15,8 +15,9 @@ LAYERS = {
     "pop": set(),
     "moments": {"sdp", "pop"},
     "local": {"pop"},
-    "search": {"local", "moments", "pop"},
-    "fem": {"pop"},
+    "search": {"local", "moments", "pointwise", "pop"},
+    "pointwise": {"pop", "sdp", "moments"},
+    "fem": {"pop", "pointwise"},
 }
 
 

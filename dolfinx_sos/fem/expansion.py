@@ -28,6 +28,10 @@ from dolfinx_sos.pop.polynomial import Batch, Polynomial
 Array = np.ndarray
 # The numbers in a chunk's quadratic polynomials at all points. So many stay in cache.
 _CHUNK_ENTRIES = 400_000
+NOT_FINITE = (
+    "The data evaluate to NaN or infinity on some cell. Check the Constants and "
+    "Functions, and look for a division by zero or a root of a negative number."
+)
 # The numbers in a chunk's largest array, which at high degrees would otherwise fill the memory.
 _LARGEST_ENTRIES = 20_000_000
 # Up to this degree forms compile quickly, and terms may cancel, so the expansion itself decides.
@@ -119,25 +123,27 @@ def _walk(
                 result: Any = Expander(sample, ring)(lowered)
                 coefficients = finish(polynomial(result.item()))
         except NotPolynomialError as error:
-            raise SOSError(
-                f"The term {_culprit(written, unknowns, error.kind)} is not polynomial in the "
-                "unknown. Replace it by a polynomial approximation, or use local_minimize."
-            ) from None
+            raise not_polynomial(written, unknowns, error.kind) from None
         except MemoryError:
             raise SOSError(
                 f"Memory ran out while expanding terms of degree {degree} in {ring.size} free DOFs "
                 "of a cell. Use elements of lower degree, fewer fields or lower powers."
             ) from None
         if not np.isfinite(coefficients).all():
-            raise SOSError(
-                "The data evaluate to NaN or infinity on some cell. Check the Constants and "
-                "Functions, and look for a division by zero or a root of a negative number."
-            )
+            raise SOSError(NOT_FINITE)
         coefficients = np.broadcast_to(
             coefficients, (len(sample.variables), *coefficients.shape[1:])
         )
         rows = coefficients.reshape(-1, coefficients.shape[-1])
         yield Batch(np.repeat(sample.variables, len(rows) // len(coefficients), axis=0), rows)
+
+
+def not_polynomial(written: list[Any], unknowns: Any, kind: type) -> SOSError:
+    """The refusal of a node of this type. `unknowns.number` tells the unknowns from data."""
+    return SOSError(
+        f"The term {_culprit(written, unknowns, kind)} is not polynomial in the "
+        "unknown. Replace it by a polynomial approximation, or use local_minimize."
+    )
 
 
 def _culprit(written: list[Any], unknowns: Unknowns, kind: type) -> str:
