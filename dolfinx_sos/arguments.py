@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.errors import SOSError
+from dolfinx_sos.errors import OrderLimitError, SOSError
 from dolfinx_sos.limits import FREE_ORDER, MAX_ORDER, MAX_SIDE
 from dolfinx_sos.memory import available_memory
 from dolfinx_sos.moments.external import PicosSolver
@@ -71,7 +71,7 @@ def require_order(order: int | None, problem: Problem, cliques: Cliques) -> None
     if used > FREE_ORDER and count(size, used) > MAX_SIDE:
         highest = max(w for w in range(used) if w <= FREE_ORDER or count(size, w) <= MAX_SIDE)
         remedy = "Lower it" if highest >= problem.lowest_order else "Use lower powers"
-        raise SOSError(
+        raise OrderLimitError(
             f"The order {used} is too high: with cliques of {size} variables the limit is "
             f"{highest}. {remedy}, or use local_minimize."
         )
@@ -112,3 +112,9 @@ def solvers(name: Any, options: Any, refine: bool, monitor: Monitor) -> list[Sol
         NativeSolver(monitor, chosen["threads"], chosen["max_iterations"], dtype, certifies)
         for dtype in _PRECISIONS[chosen["precision"]]
     ]
+
+
+def asks_for_the_paper(order: Any, cliques: Any, solver: Any, refine: Any, options: Any) -> bool:
+    """Whether checked arguments choose the paper's relaxation over the default ladder."""
+    shortcut = solver == "native" and dict(options or {}).get("shortcut", True)
+    return not (order is None and cliques == "element" and shortcut and refine)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
 import ufl
@@ -9,14 +10,11 @@ import ufl
 from dolfinx_sos.aliases import Bounds, Condition, Options, Unknown
 from dolfinx_sos.constraints import Constraint, Periodic
 from dolfinx_sos.errors import SOSError
-from dolfinx_sos.fem.assembled import AssembledEnergy
 from dolfinx_sos.fem.energy import team_of
-from dolfinx_sos.fem.parts import parts_of
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.transfer import transfer
+from dolfinx_sos.landscapes import assembled_landscape
 from dolfinx_sos.local import snes
-from dolfinx_sos.local.landscape import Landscape
-from dolfinx_sos.local.layout import Layout
 from dolfinx_sos.local.runaway import followed
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pop.problem import FeasibleSet
@@ -52,16 +50,18 @@ def local_minimize(
     monitor = Monitor(team)
     with team.guard():
         snes.require_valid(petsc_options)
-        statement = Statement(energy, u, bcs, bounds, constraints, team)
+        statement = Statement(energy, u, bcs, bounds, constraints, team, spread=True)
     unknowns = statement.unknowns
-    with statement.restoring(), team.guard(), blas_threads(team.threads()):
+    with statement.restoring(), ExitStack() as cleanup, team.guard(), blas_threads(team.threads()):
         start = start.u if isinstance(start, Result) else start
         given = list(start) if isinstance(start, list | tuple) else [start]
         x = unknowns.read() if start is None else transfer(given, unknowns)
         feasible = statement.feasible_with_ball()
         x = np.clip(x, feasible.lower, feasible.upper)
         with statement.restoring(always=True), monitor.stage("refinement"):
-            x, status, notes = _descend(statement, feasible, x, petsc_options)
+            if start is not None:
+                unknowns.write(x)
+            x, status, notes = _descend(statement, feasible, x, petsc_options, monitor, cleanup)
         if status is Status.UNBOUNDED:
             statement.move_into(feasible)
         else:
@@ -80,18 +80,22 @@ def local_minimize(
 
 
 def _descend(
-    statement: Statement, feasible: FeasibleSet, x: np.ndarray, options: Options | None
+    statement: Statement,
+    feasible: FeasibleSet,
+    x: np.ndarray,
+    options: Options | None,
+    monitor: Monitor,
+    cleanup: ExitStack,
 ) -> tuple[np.ndarray, Status, list[str]]:
     """The end of a descent, what it is, and advice."""
-    unknowns, level = statement.unknowns, statement.value(x)
+    with statement.restoring(always=True):
+        level = statement.value(x)
     if not math.isfinite(level):
         raise SOSError("The energy is NaN or infinite at the start. Check the data and the start.")
-    if not unknowns.size:
+    if not monitor.team.max(len(x)):
         return x, Status.LOCAL, []
-    parts, names = parts_of(unknowns)
-    layout = Layout(unknowns.kinds, parts)
-    landscape = Landscape.around(x, AssembledEnergy(statement), feasible, layout)
-    end = landscape.descent(x)
+    landscape, found = assembled_landscape(statement, feasible, x, monitor, cleanup)
+    end = landscape.descent(x if landscape.descent.constraints.exist else found.stepped)
     if end.runaway and end.feasible:
         end = followed(landscape, landscape.judged(end), x, level)
     if not end.feasible:
@@ -100,7 +104,7 @@ def _descend(
             "looks infeasible. Check them, or try global_minimize or another start."
         )
     if end.runaway:
-        return x, Status.UNBOUNDED, [advice.for_runaway(landscape, names)]
+        return x, Status.UNBOUNDED, [advice.for_runaway(landscape)]
     if not end.converged:
         return feasible.pulled_in(end.x), Status.ITERATION_LIMIT, []
     return feasible.pulled_in(snes.polish(landscape.descent, end, options).x), Status.LOCAL, []

@@ -15,6 +15,10 @@ class InfeasibleError(SOSError):
     """No function meets all the bounds and constraints."""
 
 
+class OrderLimitError(SOSError):
+    """The relaxation's order is beyond the limit for its cliques."""
+
+
 class MemoryLimitError(SOSError):
     """The relaxation would need more memory than is allowed."""
 

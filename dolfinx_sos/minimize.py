@@ -1,6 +1,7 @@
 """The drivers: form → polynomial problem → search → Function."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +10,18 @@ import ufl
 from dolfinx_sos import arguments
 from dolfinx_sos.aliases import Bounds, Condition, Options, Unknown
 from dolfinx_sos.constraints import Constraint, Periodic
-from dolfinx_sos.fem.assembled import AssembledEnergy
 from dolfinx_sos.fem.energy import team_of
-from dolfinx_sos.fem.parts import held_sizes, parts_of
 from dolfinx_sos.fem.statement import Statement
+from dolfinx_sos.landscapes import polynomial_landscape
 from dolfinx_sos.local import snes
-from dolfinx_sos.local.landscape import Landscape
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.relaxation import Relaxation
 from dolfinx_sos.report import conclude
 from dolfinx_sos.result import Result
+from dolfinx_sos.routes import Routes, first_plan
 from dolfinx_sos.sdp.threads import blas_threads
 from dolfinx_sos.search.explorer import Explorer
-from dolfinx_sos.search.hierarchy import Hierarchy
-from dolfinx_sos.search.loop import climb
-from dolfinx_sos.search.plan import Plan
 from dolfinx_sos.search.pool import Pool
-from dolfinx_sos.search.rung import State
 from dolfinx_sos.search.settings import Settings
 
 
@@ -85,19 +81,21 @@ def global_minimize(
         memory = arguments.memory_limit(max_memory, team)
         settings = Settings(order, bounds is None, bool(refine), tol, memory)
         solvers = arguments.solvers(solver, solver_options, settings.refine, monitor)
+        paper = arguments.asks_for_the_paper(order, cliques, solver, refine, solver_options)
         with monitor.stage("expansion"):
-            statement = Statement(energy, u, bcs, bounds, constraints, team)
-    with statement.restoring(), team.guard(), blas_threads(1), monitor.display(progress):
-        with monitor.stage("expansion"):
-            plan = _first_plan(statement, order, cliques, memory)
-            plan.require_room(memory)
+            statement = Statement(energy, u, bcs, bounds, constraints, team, spread=not paper)
+    with (
+        statement.restoring(),
+        ExitStack() as cleanup,
+        team.guard(),
+        blas_threads(1),
+        monitor.display(progress),
+    ):
+        routes = Routes(settings, solvers, monitor, cleanup)
         with statement.restoring(always=True):
-            given, explorer = statement.unknowns.read(), Explorer(monitor)
-            pool = explorer.begin(Pool(_landscape(statement, plan, monitor), tol), given)
-            rungs = [Hierarchy(plan, solvers, settings, monitor, held_sizes(statement.unknowns))]
-            state = climb(State(pool), rungs, explorer, monitor.expired)
+            arrival = routes.paper(statement, cliques) if paper else routes.ladder(statement)
         with monitor.stage("refinement"):
-            result = conclude(statement, state, plan, bounds, settings, petsc_options, monitor)
+            result = conclude(arrival, bounds, settings, petsc_options, monitor)
         return replace(result, timings={**monitor.timings, "total": monitor.elapsed})
 
 
@@ -122,23 +120,9 @@ def relax(
         arguments.require_relaxation(order, cliques)
         memory, monitor = arguments.memory_limit(max_memory, team), Monitor(team)
         statement = Statement(energy, u, bcs, bounds, constraints, team)
-    with statement.restoring(always=True), team.guard():
-        plan = _first_plan(statement, order, cliques, memory)
-        pool = Pool(_landscape(statement, plan, monitor), Settings.tol)
+    with statement.restoring(always=True), ExitStack() as cleanup, team.guard():
+        plan = first_plan(statement, order, cliques, memory)
+        pool = Pool(polynomial_landscape(statement, plan.problem, monitor, cleanup), Settings.tol)
         pool = Explorer(monitor).begin(pool, np.zeros(plan.problem.size))
-        return Relaxation(plan, pool.centre, pool.extent, memory)
-
-
-def _first_plan(statement: Statement, order: int | None, cliques: str, memory: float) -> Plan:
-    problem, chosen = statement.expand(cliques, memory)
-    arguments.require_order(order, problem, chosen)
-    return Plan.uniform(problem, chosen, order)
-
-
-def _landscape(statement: Statement, plan: Plan, monitor: Monitor) -> Landscape:
-    with monitor.stage("candidates"):
-        parts = parts_of(statement.unknowns)[0]
-        landscape = Landscape.of_polynomial(
-            plan.problem, monitor.team, monitor.late, statement.value, parts
-        )
-        return replace(landscape, exact=lambda: AssembledEnergy(statement))
+        posed = plan, pool.centre, pool.extent
+        return Relaxation(lambda: posed, memory)

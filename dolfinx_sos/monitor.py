@@ -9,6 +9,9 @@ from typing import Any
 
 from dolfinx_sos.parallel import Team
 
+_GRACE, _GRACE_SHARE = 0.3, 0.05
+"""The seconds, or the share of the limit, by which a last piece of work may overrun."""
+
 
 class Monitor:
     """Follows the stages of a call.
@@ -30,13 +33,35 @@ class Monitor:
         """The seconds since the call began."""
         return time.perf_counter() - self._start
 
-    def late(self) -> bool:
-        """Whether time is up on this rank."""
-        return time.perf_counter() > self._deadline
+    @property
+    def remaining(self) -> float:
+        """The seconds that are left on the slowest rank. Collective."""
+        if self._deadline == math.inf:
+            return math.inf
+        return -self.team.max(time.perf_counter() - self._deadline)
 
-    def expired(self) -> bool:
-        """Whether time is up on any rank. Collective."""
-        return self._deadline < math.inf and bool(self.team.max(self.late()))
+    def late(self, ahead: float = 0.0) -> bool:
+        """Whether time is up on this rank, or a piece of work of `ahead` seconds would overrun."""
+        now = time.perf_counter()
+        if now + ahead > self._deadline + max(
+            _GRACE, _GRACE_SHARE * (self._deadline - self._start)
+        ):
+            self._deadline = min(self._deadline, now)
+        return now >= self._deadline
+
+    def expired(self, ahead: float = 0.0) -> bool:
+        """The same on any rank. Collective."""
+        return self._deadline < math.inf and bool(self.team.max(self.late(ahead)))
+
+    @contextmanager
+    def allotting(self, share: float) -> Iterator[None]:
+        """A block for which time is up after a share of what is left."""
+        whole, now = self._deadline, time.perf_counter()
+        self._deadline = min(whole, now + share * (whole - now))
+        try:
+            yield
+        finally:
+            self._deadline = whole
 
     def limit_as(self, option: str) -> dict[str, int]:
         """The whole seconds that are left, as an option for another solver."""

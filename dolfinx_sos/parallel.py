@@ -56,13 +56,20 @@ class Team:
 
     def join(self, values: np.ndarray) -> np.ndarray:
         """The ranks' arrays, one after the other."""
-        return np.concatenate(self.gather(values))
+        return values if self.size == 1 else np.concatenate(self.gather(values))
 
-    def sum(self, value: float) -> float:
+    def exchange(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        """Send each rank its run of the values, given the lengths of the runs both ways."""
+        self.gather()
+        result = np.empty(received.sum(), values.dtype)
+        self.comm.Alltoallv([np.ascontiguousarray(values), sent], [result, received])
+        return result
+
+    def sum(self, value: float | np.generic) -> float:
         """The sum over ranks, the same to the last bit on each."""
         return float(sum(self.gather(value)))
 
-    def max(self, value: float) -> float:
+    def max(self, value: float | np.generic) -> float:
         """The maximum over ranks, which is NaN if any value is."""
         return float(value if self.size == 1 else np.max(self.gather(value)))
 

@@ -1,7 +1,8 @@
 """The relaxation as users see it: its sizes, and ways to hand it to other software."""
 
 import os
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,20 +21,29 @@ from dolfinx_sos.search.plan import Plan
 if TYPE_CHECKING:
     import picos
 
+Array = np.ndarray
+
 
 class Relaxation:
     """A sparse moment relaxation, unsolved. `relax` returns one, and a `Result` holds one.
 
-    Nothing here is collective: a rank that asks for the semidefinite program builds all of it.
+    A rank that asks for the semidefinite program builds all of it. Nothing here is collective, but
+    for the first use of the relaxation of a `Result` whose proof did not need one.
     Its variables are the moments of the DOFs after a shift and a scaling to the size of a local
     minimizer. That leaves the optimal value, the lower bound on the energy, unchanged.
     """
 
-    def __init__(
-        self, plan: Plan, centre: np.ndarray, extent: np.ndarray, max_memory: float
-    ) -> None:
-        self._plan, self._max_memory = plan, max_memory
-        self._lifted: RunningSums = plan.lifted(centre, extent)
+    def __init__(self, pose: Callable[[], tuple[Plan, Array, Array]], max_memory: float) -> None:
+        """`pose` gives the plan, the centre and the sizes of the variables, when first needed."""
+        self._pose, self._max_memory = cache(pose), max_memory
+
+    @property
+    def _plan(self) -> Plan:
+        return self._pose()[0]
+
+    @cached_property
+    def _lifted(self) -> RunningSums:
+        return self._plan.lifted(*self._pose()[1:])
 
     @cached_property
     def _built(self) -> MomentRelaxation:

@@ -7,23 +7,27 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_sos.aliases import Bounds, Options
+from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.bounds import as_bounds
-from dolfinx_sos.fem.parts import parts_of
+from dolfinx_sos.fem.snapshot import Snapshot
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.wording import described
+from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.local import snes
 from dolfinx_sos.local.descent import Point
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.relaxation import Relaxation
 from dolfinx_sos.result import Result
+from dolfinx_sos.routes import Arrival, first_plan
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.plan import Plan
+from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import State
 from dolfinx_sos.search.settings import Settings
 from dolfinx_sos.search.trial import Trial
 from dolfinx_sos.search.verdict import judge, require_a_point, unrefined_points
-from dolfinx_sos.status import Status
+from dolfinx_sos.status import Method, Status
 
 _ON_A_BOX = (
     "The whole space left a gap, so the bound holds only on a box that was chosen around the "
@@ -34,49 +38,54 @@ _CALLER = 3
 
 
 def conclude(
-    statement: Statement,
-    state: State,
-    first: Plan,
+    arrival: Arrival,
     bounds: Bounds | None,
     settings: Settings,
     options: Options | None,
     monitor: Monitor,
 ) -> Result:
     """Write the best point into the unknown, and judge it by DOLFINx's own assembly. Collective."""
+    statement, state, first = arrival.statement, arrival.state, arrival.plan
     require_a_point(state)
     pool, proof, unknowns = state.pool, state.proof, statement.unknowns
+    feasible = pool.landscape.descent.feasible
     plan = proof.record.plan if isinstance(proof.record, Trial) else first
     box = None if pool.runaway else proof.box
     if bounds is None:
         bounds = math.inf if box is None else as_bounds(box, unknowns)
-    relaxation = Relaxation(plan, pool.centre, pool.extent, settings.max_memory)
     result = Result(
         statement.shaped(unknowns.functions),
         math.nan,
         bounds=bounds,
-        order=relaxation.order,
-        relaxation=relaxation,
+        order=arrival.order if plan is None else int(plan.orders.max(initial=1)),
+        relaxation=_relaxation(statement, plan, pool, settings.max_memory),
         _set=described(bounds, monitor.team),
         _chosen_box=box is not None,
     )
     if pool.runaway:
-        statement.move_into(first.problem.feasible)
-        note = advice.for_runaway(pool.landscape, parts_of(unknowns)[1])
+        with statement.restoring(always=True):
+            note = advice.for_runaway(pool.landscape)
+        statement.move_into(feasible)
         energy = statement.energy.assemble()
         return replace(result, energy=energy, status=Status.UNBOUNDED, _notes=(note,))
 
-    somewhere = pool.extent * pool.landscape.layout.random(0).uniform(-1, 1, unknowns.size)
-    statement.require_agreement(first.problem, somewhere)
+    if first is not None:
+        statement.require_agreement(
+            first.problem, pool.extent * pool.landscape.layout.uniform(-1, 1, 0)
+        )
     points = _final_points(state, settings, options, monitor)
     best = replace(points[0], value=statement.value(points[0].x))
+    bound, mean = proof.bound, proof.mean
+    if proof.method is not Method.HIERARCHY:
+        bound, mean = _below(bound, best, pool), np.mean([point.x for point in points], axis=0)
     sizes = np.minimum(pool.extent, pool.landscape.descent.scale)
     verdict = judge(state, best, statement.violated(sizes) if settings.refine else None)
     certified = verdict.status is Status.CERTIFIED
-    notes = statement.active_bounds(first.problem.feasible, best.x)
+    notes = statement.active_bounds(feasible, best.x)
     notes += [_ON_A_BOX] * (box is not None)
     if len(points) == limit.MOST_MINIMIZERS:
         notes.append("The list of minimizers is capped, so it may be incomplete.")
-    elif certified and not (proof.complete and not pool.scale.flat) and unknowns.size:
+    elif certified and (pool.scale.flat or not proof.complete) and pool.landscape.layout.count:
         notes.append("The list of minimizers may be incomplete: other points may be as low.")
     if certified and box is not None:
         message = f"The minimum is certified on a box only: {result._set}. {_ON_A_BOX}"
@@ -84,14 +93,48 @@ def conclude(
     return replace(
         result,
         energy=best.value,
-        lower_bound=float(proof.bound),
+        lower_bound=float(bound),
         gap=float(verdict.gap),
         certified=certified,
         status=verdict.status,
+        method=proof.method if bound > -math.inf else None,
         minimizers=[statement.shaped(unknowns.new_functions(point.x)) for point in points],
-        mean=None if proof.mean is None else statement.shaped(unknowns.new_functions(proof.mean)),
+        mean=None if mean is None else statement.shaped(unknowns.new_functions(mean)),
         _notes=tuple(filter(None, [*notes, verdict.reason])),
     )
+
+
+def _below(bound: float, best: Point, pool: Pool) -> float:
+    """Guard a bound that rests on our own quadrature: it cannot lie above DOLFINx's energy."""
+    allowed = best.rounding + limit.DISAGREEMENT * max(abs(best.value), pool.scale.of(best.value))
+    if bound > best.value + allowed and bound > best.value + allowed + 4 * pool.landscape.noise(
+        best.x
+    ):
+        raise SOSError(
+            f"DOLFINx assembles {best.value:.12g} where the densities prove at least {bound:.12g}, "
+            "so no certificate can be trusted. Please report this form as a bug."
+        )
+    return min(bound, best.value)
+
+
+def _relaxation(statement: Statement, plan: Plan | None, pool: Pool, memory: float) -> Relaxation:
+    """The relaxation of a plan, or else one that expands the energy when it is first used."""
+    centre, extent, unknowns = pool.centre, pool.extent, statement.unknowns
+    if plan is not None:
+        return Relaxation(lambda: (plan, centre, extent), memory)
+    snapshot, arrays = Snapshot(statement.arguments, unknowns.mesh), unknowns.arrays(centre)
+    sizes = np.zeros(sum(len(part.sizes) for part in unknowns.nodal))
+    sizes[unknowns.kinds] = extent
+    sizes = np.max(unknowns.team.gather(sizes), axis=0)
+    arguments, team = statement.arguments, unknowns.team
+
+    def pose() -> tuple[Plan, np.ndarray, np.ndarray]:
+        with snapshot.applied(), room_to_recurse(), team.guard():
+            whole = Statement(*arguments, team)
+            first = first_plan(whole, None, "element", memory)
+            return first, whole.unknowns.read_arrays(arrays), sizes[whole.unknowns.kinds]
+
+    return Relaxation(pose, memory)
 
 
 def _final_points(
@@ -105,11 +148,11 @@ def _final_points(
     if box is not None:
         feasible = feasible.within(-box, box)
         points = [point for point in points if np.all(np.abs(point.x) <= box)]
-    polished = points
-    if monitor.team.rank == 0 and not monitor.late():
+    polished, team = points, landscape.team
+    if not monitor.expired() and team.rank == 0:
         polished = [snes.polish(landscape.descent, point, options) for point in points]
     final = []
-    for before, after in zip(points, monitor.team.gather(polished)[0], strict=True):
+    for before, after in zip(points, team.gather(polished)[0], strict=True):
         after = landscape.judged(replace(after, x=feasible.pulled_in(after.x)))
         # The polynomial, which the Newton steps saw, may be far noisier than the assembly.
         if after.value > before.value + limit.POLISH_SHARE * state.pool.tolerance(before.value):

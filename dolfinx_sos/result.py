@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from dolfinx_sos.aliases import Bounds, Functions
 from dolfinx_sos.fem.plotting import plot_functions
 from dolfinx_sos.relaxation import Relaxation
-from dolfinx_sos.status import Status
+from dolfinx_sos.status import Method, Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +23,13 @@ _HEADLINES = {
     Status.ITERATION_LIMIT: "Not certified: stopped at the iteration limit",
     Status.UNBOUNDED: "Not certified: the energy looks unbounded below",
     Status.LOCAL: "Local minimum (not certified to be global)",
+}
+
+_PROOFS = {
+    Method.FLOOR: "floor: the least value of the density at each point",
+    Method.TANGENT: "tangent: a convex quadratic below the energy",
+    Method.POINTWISE: "pointwise: a relaxation in the arguments of the density",
+    Method.HIERARCHY: "hierarchy: the moment relaxation at order {order}",
 }
 
 
@@ -47,6 +54,8 @@ class Result:
         order: The order of the relaxation.
         relaxation: The relaxation that gave the bound.
         timings: The seconds spent in each stage, and in "total".
+        method: The proof of `lower_bound`: "floor", "tangent", "pointwise" or "hierarchy". None if
+            there is no finite bound.
     """
 
     u: Functions
@@ -62,6 +71,7 @@ class Result:
     relaxation: Relaxation | None = None
     timings: Mapping[str, float] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
+    method: Method | None = None
     _set: str = "the whole space"
     _chosen_box: bool = False
 
@@ -81,7 +91,9 @@ class Result:
         rows = {"energy": f"{self.energy:.10g}"}
         if self.order is not None:
             rows["lower bound"] = f"{self.lower_bound:.10g} on {self._set}"
-            rows["gap"] = f"{self.gap:.1e} at order {self.order}"
+            rows["gap"] = f"{self.gap:.1e}"
+        if self.method is not None:
+            rows["proof"] = _PROOFS[self.method].format(order=self.order)
         if len(self.minimizers) > 1:
             rows["minimizers"] = f"{len(self.minimizers)} found"
         rows["time"] = f"{self.timings.get('total', 0.0):.2f} s"

@@ -1,4 +1,4 @@
-"""How a minimization ended."""
+"""How a minimization ended, and how its bound was proven."""
 
 from enum import StrEnum
 
@@ -13,6 +13,18 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     UNBOUNDED = "unbounded"
     LOCAL = "local"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class Method(StrEnum):
+    """The value of `Result.method`, from the cheapest proof to the dearest."""
+
+    FLOOR = "floor"
+    TANGENT = "tangent"
+    POINTWISE = "pointwise"
+    HIERARCHY = "hierarchy"
 
     def __repr__(self) -> str:
         return repr(self.value)

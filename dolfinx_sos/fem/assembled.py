@@ -1,12 +1,14 @@
 """An energy as a function of the free variables, with derivatives that DOLFINx assembles."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
+from dolfinx_sos.fem.blocks import Block, compiled
 from dolfinx_sos.fem.statement import Statement
 
 Array = np.ndarray
@@ -15,58 +17,75 @@ Array = np.ndarray
 class AssembledEnergy:
     """The `Objective` with gradient Pᵀr and Hessian PᵀHP. It writes to the unknowns.
 
-    Collective: each rank assembles its own cells, and all of them get the sums.
+    Methods are collective. Each rank assembles its own cells, and keeps its part of the Hessian.
+
+    Args:
+        statement: The energy and its variables.
+        total: Adds up the ranks' summands of a vector.
     """
 
-    def __init__(self, statement: Statement) -> None:
-        self._statement, self._team = statement, statement.unknowns.team
-        unknowns, form = statement.unknowns, statement.energy.form
-        maps = [unknowns.matrix[rows] for rows in unknowns.rows]
-        self._residuals, self._jacobians = [], []
-        for u, left in zip(unknowns.functions, maps, strict=True):
-            residual = ufl.derivative(form, u)
-            if (compiled := _compiled(residual)) is not None:
-                self._residuals.append((compiled, left.T.tocsr()))
-            for v, right in zip(unknowns.functions, maps, strict=True):
-                if (compiled := _compiled(ufl.derivative(residual, v))) is not None:
-                    self._jacobians.append(
-                        (compiled, fem.create_matrix(compiled), left.T.tocsr(), right)
-                    )
-        for _, matrix, _, _ in self._jacobians:
-            matrix.data[:] = 1.0
-        structure = self._hessian(abs).tocoo()
-        self.pattern = structure.row.astype(int), structure.col.astype(int)
+    cancels: ClassVar[bool] = False
 
-    def _hessian(self, treat: Any) -> sp.csr_array:
-        size = self._statement.unknowns.size
-        total = sp.csr_array((size, size))
-        for _, matrix, left, right in self._jacobians:
-            local = sp.csr_array(matrix.to_scipy(ghosted=True))
-            # The sparsity pattern may know ghost columns that the space does not. They stay zero.
-            total = total + treat(left) @ local[:, : right.shape[0]] @ treat(right)
-        return sum(self._team.gather(total))
+    def __init__(self, statement: Statement, total: Callable[[Array], Array]) -> None:
+        self._statement, self._total, unknowns = statement, total, statement.unknowns
+        form, functions = statement.energy.form, unknowns.functions
+        statement.energy.compiled  # noqa: B018 - It checks the measures.
+        self._maps = [unknowns.matrix[rows] for rows in unknowns.rows]
+        self._residuals: list[tuple[int, Any]] = []
+        self._blocks: list[tuple[int, int, Block]] = []
+        for i, u in enumerate(functions):
+            residual = ufl.derivative(form, u)
+            if (vector := compiled(residual)) is None:
+                continue
+            self._residuals.append((i, vector))
+            for j in range(i, len(functions)):
+                if (matrix := compiled(ufl.derivative(residual, functions[j]))) is not None:
+                    self._blocks.append((i, j, Block(matrix, self._maps[i], self._maps[j])))
+        pairs = [(np.zeros(0, np.int32),) * 2]
+        for i, j, block in self._blocks:
+            pairs += [block.pattern] if i == j else [block.pattern, block.pattern[::-1]]
+        rows, columns = (np.concatenate(part) for part in zip(*pairs, strict=True))
+        self.pattern = rows, columns
+        self._valued: tuple[Array | None, float] = (None, 0.0)
+        self._derived: tuple[Array | None, tuple[Array, Array]] = (None, (rows, rows))
 
     def __call__(self, x: Array) -> float:
         """The energy."""
-        return self._statement.value(x)
+        if x is not self._valued[0]:
+            self._valued = x, self._statement.value(x)
+        return self._valued[1]
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
-        """The gradient and the Hessian's entries."""
-        self._statement.unknowns.write(x)
-        gradient = np.zeros(len(x))
-        for form, left in self._residuals:
-            residual = np.zeros(left.shape[1])
-            fem.assemble_vector(residual, form)
-            gradient += left @ residual
-        for form, matrix, _, _ in self._jacobians:
-            matrix.data[:] = 0.0
-            fem.assemble_matrix(matrix, form)
-        hessian = self._hessian(lambda factor: factor)
-        entries = hessian[self.pattern] if len(self.pattern[0]) else np.zeros(0)
-        return np.sum(self._team.gather(gradient), axis=0), entries
+        """The gradient and the Hessian's entries. The last ones are remembered."""
+        if x is not self._derived[0]:
+            self._statement.unknowns.write(x)
+            self._derived = x, self._assembled()
+        return self._derived[1]
 
+    def linearized(self, x: Array, arrays: list[Array]) -> tuple[Array, Array]:
+        """The same for the energy's quadratic model around other values of the Functions.
 
-def _compiled(form: Any) -> Any:
-    """The DOLFINx form, or None if it vanishes."""
-    expanded = ufl.algorithms.expand_derivatives(form)
-    return None if expanded.empty() else fem.form(form)
+        Those need not meet the boundary conditions. Newton's step then spreads the boundary values
+        smoothly, whereas from x it would see the steep layer that they make.
+        """
+        unknowns = self._statement.unknowns
+        unknowns.write(x)
+        changes = [u.x.array - array for u, array in zip(unknowns.functions, arrays, strict=True)]
+        if not unknowns.team.max(any(change.any() for change in changes)):
+            return self.derivatives(x)
+        for u, array in zip(unknowns.functions, arrays, strict=True):
+            u.x.array[:] = array
+        return self._assembled(changes)
+
+    def _assembled(self, changes: list[Array] | None = None) -> tuple[Array, Array]:
+        loads, entries = [np.zeros(part.shape[0]) for part in self._maps], [np.zeros(0)]
+        for i, form in self._residuals:
+            fem.assemble_vector(loads[i], form)
+        for i, j, block in self._blocks:
+            entries += [block.assemble()] * (1 if i == j else 2)
+            if changes is not None:
+                matrix: sp.coo_array = block.on_dofs()
+                loads[i] += matrix @ changes[j]
+                loads[j] += matrix.T @ changes[i] if i != j else 0.0
+        gradient = sum(load @ part for load, part in zip(loads, self._maps, strict=True))
+        return self._total(np.asarray(gradient)), np.concatenate(entries)

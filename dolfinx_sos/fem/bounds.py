@@ -10,7 +10,7 @@ from dolfinx_sos.constraints import Ball, is_number
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.bound_functions import bound_at_vertices, bound_in
 from dolfinx_sos.fem.c1.subspace import subspace_of
-from dolfinx_sos.fem.dofs import collapsed_part, gather_dofs
+from dolfinx_sos.fem.dofs import collapsed_part
 from dolfinx_sos.fem.equality import NO_LIMIT
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.parallel import Team
@@ -60,7 +60,7 @@ def _side(side: Any, unknowns: Unknowns, default: float) -> Array:
                 part[nodal.kinds == 0] = _number(value, default)
         else:
             local = _dofs(entry, u.function_space, default, unknowns.team)
-            part = gather_dofs(u.function_space, local, unknowns.team)
+            part = unknowns.collect(u.function_space, local)
         parts.append(part)
     values = np.concatenate(parts)
     return np.where(np.abs(values) >= NO_LIMIT, np.copysign(np.inf, values), values)
@@ -120,7 +120,7 @@ def as_bounds(widths: Array, unknowns: Unknowns) -> Any:
     by_kind = dict(zip(unknowns.kinds.tolist(), widths.tolist(), strict=True))
 
     def side(sign: float) -> Any:
-        kinds = iter(range(sum(part.kinds.max() + 1 for part in unknowns.nodal)))
+        kinds = iter(range(sum(len(part.sizes) for part in unknowns.nodal)))
 
         def nested(element: Any) -> Any:
             if element is not None and element.is_mixed:

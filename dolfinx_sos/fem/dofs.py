@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import la
 
 from dolfinx_sos.parallel import Team
 
@@ -47,10 +48,11 @@ def fields(element: Any, first: int = 0) -> Iterator[tuple[Any, slice]]:
 
 def dof_fields(space: Any) -> Array:
     """For each entry of a Function's array, the number of its field."""
-    dofs, index_map = cell_dofs(space), space.dofmap.index_map
+    index_map = space.dofmap.index_map
     kinds = np.zeros((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs, int)
     for kind, (_, span) in enumerate(fields(space.ufl_element())):
-        kinds[dofs[:, span]] = kind
+        if kind:
+            kinds[cell_dofs(space)[:, span]] = kind
     return kinds
 
 
@@ -65,3 +67,14 @@ def collapsed_part(space: Any, number: int) -> tuple[Any, Array]:
     """A collapsed sub-space, and where its DOFs lie in the whole. Collective."""
     part, positions = space.sub(number).collapse()
     return part, np.ravel(positions)
+
+
+def shared_dofs(space: Any, values: Array, team: Team, *, add: bool = False) -> Array:
+    """Values in the layout of a Function's array, with the owners' or the sums at the ghosts."""
+    vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+    vector.array[:] = values
+    team.gather()
+    if add:
+        vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.astype(values.dtype)

@@ -42,7 +42,7 @@ _QUICK_DEGREE = 12
 def expand(energy: Energy, unknowns: Unknowns, memory: float = math.inf) -> Polynomial:
     """The polynomial that equals the assembled form at every ξ.
 
-    Collective: each rank expands its own entities, and all of them get the sum.
+    Collective: each rank expands its own entities. Unless the map is spread, all get the sum.
 
     Args:
         energy: The form.
@@ -57,8 +57,15 @@ def expand(energy: Energy, unknowns: Unknowns, memory: float = math.inf) -> Poly
         batches += _walk(
             integrand, written, degree, unknowns, sides, weights, memory, Value.integral
         )
-    parts = unknowns.team.gather([(b.variables, b.coefficients) for b in batches])
-    return Polynomial.sum(unknowns.size, [Batch(*arrays) for part in parts for arrays in part])
+    return Polynomial.sum(unknowns.size, known_batches(batches, unknowns))
+
+
+def known_batches(own: list[Batch], unknowns: Unknowns) -> list[Batch]:
+    """The batches of all ranks, or only these if the map is spread. Collective."""
+    if unknowns.spread:
+        return own
+    parts = unknowns.team.gather([(batch.variables, batch.coefficients) for batch in own])
+    return [Batch(*arrays) for part in parts for arrays in part]
 
 
 def _require_room(form: Any, unknowns: Unknowns, degree: int, memory: float) -> None:
@@ -76,9 +83,9 @@ def _require_room(form: Any, unknowns: Unknowns, degree: int, memory: float) -> 
 
 
 def expand_at(expression: Any, unknowns: Unknowns, points: Array) -> list[Batch]:
-    """An expression's polynomial at each of the reference points of every cell. Collective.
+    """An expression's polynomial at each of the reference points of this rank's cells.
 
-    The batches are not tidy: their rows run over the ranks, their cells and the points, in order.
+    The batches are not tidy: their rows run over the cells and the points, in order.
     """
     degree = written_degree(expression, unknowns.functions)
     lowered = apply_function_pullbacks(apply_derivatives(apply_algebra_lowering(expression)))
@@ -91,9 +98,9 @@ def expand_at(expression: Any, unknowns: Unknowns, points: Array) -> list[Batch]
     def pointwise(value: Value) -> Array:
         return value.coefficients * weights[:, None]
 
-    batches = _walk(lowered, [expression], degree, unknowns, [side], weights, math.inf, pointwise)
-    parts = unknowns.team.gather([(b.variables, b.coefficients) for b in batches])
-    return [Batch(*arrays) for part in parts for arrays in part]
+    return list(
+        _walk(lowered, [expression], degree, unknowns, [side], weights, math.inf, pointwise)
+    )
 
 
 def _walk(

@@ -15,7 +15,7 @@ from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import fields
 from dolfinx_sos.fem.energy import Energy, mesh_of
 from dolfinx_sos.fem.equality import DATA_TOLERANCE
-from dolfinx_sos.fem.expansion import expand, expand_at
+from dolfinx_sos.fem.expansion import expand, expand_at, known_batches
 from dolfinx_sos.fem.screening import nodes, quoted, require_cellwise, require_supported
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.fem.verification import Verifier
@@ -31,16 +31,16 @@ _GRID = 2.0**38
 
 def constrained(
     box: FeasibleSet, constraints: Sequence[Constraint], unknowns: Unknowns
-) -> tuple[FeasibleSet, list[tuple[Constraint, Array | None]]]:
+) -> tuple[FeasibleSet, list[tuple[Constraint, Array | None]], list[Energy]]:
     """The part of a box that meets the constraints. Collective.
 
     Returns:
         That set. Then each constraint that limits anything, with the nodes on the reference cell
-        at which it holds, or None for a form.
+        at which it holds, or None for a form. Then the form of each of the set's totals.
     """
     inequalities: list[Batch] = []
     equalities: list[Batch] = []
-    totals = []
+    totals, integrals, team = [], [], unknowns.team
     imposed: list[tuple[Constraint, Array | None]] = []
     for constraint in constraints:
         quantity, (lower, upper) = constraint.quantity, constraint._limits
@@ -49,17 +49,20 @@ def constrained(
             continue
         if isinstance(quantity, ufl.Form):
             imposed.append((constraint, None))
-            total = expand(Energy(quantity, unknowns.functions, unknowns.team), unknowns)
-            if total.terms:
+            form = Energy(quantity, unknowns.functions, team)
+            total = expand(form, unknowns)
+            if team.max(len(total.terms)):
                 totals.append(Total(total, lower, upper))
+                integrals.append(form)
             else:
-                _require_met(constraint, None, [np.array([[total.constant]])], unknowns)
+                value = team.sum(total.constant) if unknowns.spread else total.constant
+                _require_met(constraint, None, [np.array([[value]])], unknowns)
             continue
         require_cellwise(quantity)
         points, batches = _at_nodes(quantity, unknowns)
         imposed.append((constraint, points))
         _require_met(constraint, points, [batch.coefficients for batch in batches], unknowns)
-        for batch in tidy(batches):
+        for batch in tidy(known_batches(batches, unknowns)):
             if not batch.basis.size:
                 continue
             if lower == upper:
@@ -72,7 +75,7 @@ def constrained(
     feasible = replace(
         box, inequalities=tidy(inequalities), equalities=tidy(equalities), totals=tuple(totals)
     )
-    return feasible, imposed
+    return feasible, imposed, integrals
 
 
 def _require_valid(quantity: Any, unknowns: Unknowns) -> None:
@@ -95,11 +98,12 @@ def _require_met(
     constraint: Constraint, points: Array | None, polynomials: list[Array], unknowns: Unknowns
 ) -> None:
     """Check a constraint where no free DOF enters it, given its coefficients node by node."""
+    polynomials = [np.zeros((0, 1)), *polynomials]
     values = np.concatenate([rows[:, 0] for rows in polynomials])
     decided = np.concatenate([~rows[:, 1:].any(axis=1) for rows in polynomials])
     nearest = np.clip(values, *constraint._limits)
     doubtful = decided & (np.abs(values - nearest) > DATA_TOLERANCE * np.abs(nearest))
-    if not doubtful.any():
+    if not unknowns.team.max(doubtful.any()):
         return
     # The expansion has added up the terms, and only their sizes tell a breach from rounding.
     with unknowns.restoring(always=True):
@@ -124,6 +128,7 @@ def _at_nodes(expression: Any, unknowns: Unknowns) -> tuple[Array, list[Batch]]:
     ranked = sorted(range(len(choices)), key=lambda kind: -len(choices[kind]))
     batches = expand_at(expression, unknowns, choices[ranked[0]])
     involved = {k for batch in tidy(batches) for k in np.unique(unknowns.kinds[batch.variables])}
+    involved = set().union(*unknowns.team.gather(involved))
     richest = next((kind for kind in ranked if kind in involved), ranked[0])
     if richest != ranked[0]:
         batches = expand_at(expression, unknowns, choices[richest])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_sos.fem.dofs import dof_fields, gather_dofs
+from dolfinx_sos.fem.dofs import dof_fields, gather_dofs, shared_dofs
 from dolfinx_sos.fem.equality import DATA_TOLERANCE, ZERO, size_of
 from dolfinx_sos.parallel import Team
 
@@ -39,7 +39,7 @@ class Nodal:
         return (DATA_TOLERANCE * np.array(largest) + ZERO * self.sizes)[self.kinds]
 
 
-def plain_nodal(space: Any, bcs: list[Any], team: Team) -> Nodal:
+def plain_nodal(space: Any, bcs: list[Any], team: Team, *, spread: bool) -> Nodal:
     """The DOFs of a DOLFINx space. Where conditions overlap the last one holds, as in `set_bc`."""
     kinds = dof_fields(space)
     given = np.full(len(kinds), np.nan)
@@ -47,7 +47,8 @@ def plain_nodal(space: Any, bcs: list[Any], team: Team) -> Nodal:
     for bc in bcs:
         bc.set(given)
         sizes = np.maximum(sizes, _data_sizes(bc, space, kinds, len(sizes), team))
-    kinds, given = gather_dofs(space, kinds, team), gather_dofs(space, given, team)
+    collect = shared_dofs if spread else gather_dofs
+    kinds, given = collect(space, kinds, team), collect(space, given, team)
     identity = sp.eye_array(len(kinds), format="csr")
     return Nodal(identity, identity, kinds, given, sizes)
 
@@ -56,7 +57,7 @@ def _data_sizes(bc: Any, space: Any, kinds: Array, count: int, team: Team) -> Ar
     """For each of `count` fields, the size of a condition's data. Collective."""
     values = np.full(len(kinds), np.nan)
     bc.set(values)
-    touched = np.unique(team.join(np.unique(kinds[~np.isnan(values)])))
+    touched = np.unique(team.join(np.flatnonzero(np.bincount(kinds[~np.isnan(values)]))))
     parts = {kind: values[kinds == kind] for kind in touched}
     if (origin := getattr(bc.g, "function_space", None)) is not None:
         if origin.dofmap is space._cpp_object.dofmap:

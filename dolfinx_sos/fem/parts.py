@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_sos.fem.c1.subspace import subspace_of
-from dolfinx_sos.fem.dofs import cell_dofs, fields, gather_dofs
+from dolfinx_sos.fem.dofs import cell_dofs, fields
 from dolfinx_sos.fem.unknowns import Unknowns
 
 Array = np.ndarray
@@ -28,16 +28,18 @@ def parts_of(unknowns: Unknowns) -> tuple[Array, list[str]]:
         for number, (element, span) in enumerate(fields(whole)):
             field = f"sub-space {number} of {name}" if whole.is_mixed else name
             count = element.block_size
-            label[dofs[:, span]] = len(names) + np.arange(element.dim) % count
+            if count == 1 and not whole.is_mixed:
+                label[:] = len(names)
+            else:
+                label[dofs[:, span]] = len(names) + np.arange(element.dim) % count
             names += [f"component {i} of {field}" for i in range(count)] if count > 1 else [field]
-        labels.append(gather_dofs(space, label, unknowns.team))
+        labels.append(unknowns.collect(space, label))
     return unknowns.largest(np.concatenate(labels)).astype(int), names
 
 
 def held_sizes(unknowns: Unknowns) -> Array:
     """For each free variable, the largest size among the values of its kind that are not free."""
-    starts = np.cumsum([0] + [part.kinds.max() + 1 for part in unknowns.nodal])
-    kinds = np.concatenate([part.kinds + starts[i] for i, part in enumerate(unknowns.nodal)])
-    sizes = np.zeros(starts[-1])
+    kinds = unknowns.nodal_kinds
+    sizes = np.zeros(kinds.max() + 1)
     np.maximum.at(sizes, kinds, np.abs(unknowns.given) * (unknowns.variable < 0))
     return sizes[unknowns.kinds]

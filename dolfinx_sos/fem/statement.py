@@ -20,6 +20,7 @@ from dolfinx_sos.fem.verification import Verifier
 from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.cliques import Cliques
+from dolfinx_sos.pop.polynomial import Polynomial
 from dolfinx_sos.pop.problem import FeasibleSet, Problem
 
 Array = np.ndarray
@@ -39,13 +40,30 @@ class Statement:
     Attributes:
         feasible: The set, without any `Ball`: that needs cliques.
         radius: The radius of the `Ball`, or infinity.
+        integrals: The form of each of the set's totals.
     """
 
     @room_to_recurse()
     def __init__(
-        self, form: Any, u: Any, bcs: Any, bounds: Any, constraints: Any, team: Team
+        self,
+        form: Any,
+        u: Any,
+        bcs: Any,
+        bounds: Any,
+        constraints: Any,
+        team: Team,
+        *,
+        spread: bool = False,
     ) -> None:
-        functions, constraints = find_unknowns(form, u), _listed(constraints)
+        """With `spread`, each rank holds only its own variables and constraints, if it can."""
+        self.arguments = form, u, bcs, bounds, constraints = (
+            form,
+            u,
+            _listed(bcs),
+            bounds,
+            _listed(constraints),
+        )
+        functions = find_unknowns(form, u)
         self._several = isinstance(u, list | tuple)
         self.energy = Energy(form, functions, team)
         for constraint in constraints:
@@ -54,16 +72,43 @@ class Statement:
                     f"constraints holds a {type(constraint).__name__}. Use Constraint or Periodic."
                 )
         axes = sorted({axis for c in constraints if isinstance(c, Periodic) for axis in c.axes})
-        unknowns = Unknowns.build(functions, _listed(bcs), team, axes)
+        unknowns = Unknowns.build(
+            functions, bcs, team, axes, spread=spread and not isinstance(bounds, Ball)
+        )
         self._bounds = nodal_bounds(bounds, unknowns)
         lower, upper = limits(*self._bounds, unknowns)
         self.unknowns = unknowns.fixing(lower == upper, lower)
         box = FeasibleSet(lower[lower < upper], upper[lower < upper])
-        self.feasible, self._imposed = constrained(
+        self.feasible, self._imposed, self.integrals = constrained(
             box, [c for c in constraints if isinstance(c, Constraint)], self.unknowns
         )
         self.radius = bounds.radius if isinstance(bounds, Ball) else math.inf
         self._balls: list[Array] = []
+
+    def whole(self) -> "Statement":
+        """This statement, or if it is spread, one of which every rank holds all."""
+        return self.again() if self.unknowns.spread else self
+
+    def again(self) -> "Statement":
+        """A whole statement, from the arguments as they are now."""
+        statement = Statement(*self.arguments, self.unknowns.team)
+        statement.energy = self.energy
+        return statement
+
+    def share_of(self, feasible: FeasibleSet) -> FeasibleSet:
+        """This rank's share of a set's constraints. If each rank has all, rank 0 keeps them."""
+        if self.unknowns.spread or not self.unknowns.team.rank:
+            return feasible
+        nothing = Polynomial(self.unknowns.size, ())
+        totals = tuple(replace(total, polynomial=nothing) for total in feasible.totals)
+        return replace(feasible, inequalities=(), equalities=(), totals=totals)
+
+    def keep_only(self, involved: Array) -> None:
+        """Let the other variables keep their present values."""
+        if self.unknowns.team.max(not involved.all()):
+            present = np.clip(self.unknowns.read(), self.feasible.lower, self.feasible.upper)
+            self.unknowns = self.unknowns.fixing(~involved, present)
+            self.feasible = self.feasible.on(involved)
 
     def shaped(self, functions: Any) -> Any:
         """One Function, or a list if the user gave one."""
@@ -84,17 +129,15 @@ class Statement:
     def move_into(self, feasible: FeasibleSet) -> None:
         """Leave the unknowns as they are, unless they lie outside a set's bounds."""
         present = self.unknowns.read()
-        if not np.array_equal(inside := feasible.pulled_in(present), present):
+        if self.unknowns.team.max(np.any((inside := feasible.pulled_in(present)) != present)):
             self.unknowns.write(inside)
 
     def expand(self, kind: str, memory: float) -> tuple[Problem, Cliques]:
         """The polynomial problem and its cliques. DOFs that occur nowhere keep their values."""
         objective = expand(self.energy, self.unknowns, memory)
         problem = Problem(objective, self.feasible, self.unknowns.kinds)
-        present = np.clip(self.unknowns.read(), self.feasible.lower, self.feasible.upper)
-        self.unknowns = self.unknowns.fixing(~problem.involved, present)
-        problem = problem.on_involved()
-        self.feasible = problem.feasible
+        self.keep_only(involved := problem.involved)
+        problem = Problem(objective.on(involved), self.feasible, self.unknowns.kinds)
         cliques = problem.element_cliques()
         problem = replace(problem, objective=cliques.collect(problem.objective))
         if problem.size and kind != "element":
@@ -114,10 +157,12 @@ class Statement:
     def active_bounds(self, feasible: FeasibleSet, xi: Array) -> list[str]:
         """A remark, if the user's bounds are active at a point."""
         near = 1e-7 * np.abs(xi)
-        count = np.sum((xi - feasible.lower <= near) | (feasible.upper - xi <= near))
+        active = (xi - feasible.lower <= near) | (feasible.upper - xi <= near)
+        team, owned = self.unknowns.team, self.unknowns.ownership()[1]
+        count, size = np.sum(team.gather([np.sum(active & owned), owned.sum()]), axis=0)
         balls = feasible.inequalities[len(self.feasible.inequalities) :]
         on_balls = sum(np.sum(ball(xi) <= 1e-6 * self.radius**2) for ball in balls)
-        where = f"in {on_balls} cliques" if on_balls else f"at {count} of {len(xi)} free DOFs"
+        where = f"in {on_balls} cliques" if on_balls else f"at {count} of {size} free DOFs"
         return [f"The bounds are active {where}. Wider ones may give a lower energy."] * bool(
             count or on_balls
         )
@@ -133,15 +178,15 @@ class Statement:
         unknowns = self.unknowns
         sizes = None if scale is None else np.append(scale, 0.0)[unknowns.variable]
         verifier = Verifier(unknowns, scale=sizes)
-        if fault := next(verifier.nodal_faults(*self._bounds), None):
-            return fault
+        for faults in filter(None, unknowns.team.gather([*verifier.nodal_faults(*self._bounds)])):
+            return faults[0]
         if self._balls:
             xi = unknowns.read()
             norm = max(np.linalg.norm(xi[variables], axis=1).max() for variables in self._balls)
             if norm > self.radius * (1 + verifier.tolerance):
                 return f"The unknown leaves its Ball: a clique has the 2-norm {norm:.10g}."
-        faults = (verifier.constraint_fault(*entry) for entry in self._imposed)
-        return next(filter(None, faults), None)
+        breaches = (verifier.constraint_fault(*entry) for entry in self._imposed)
+        return next(filter(None, breaches), None)
 
     def require_agreement(self, problem: Problem, xi: Array) -> None:
         """Guard the certificate: compare the polynomial with DOLFINx's assembly at a point."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_sos.errors import InfeasibleError, SOSError
 from dolfinx_sos.fem.c1.conditions import C1Condition, conditioned
 from dolfinx_sos.fem.c1.subspace import C1Function, subspace_of
-from dolfinx_sos.fem.dofs import cell_dofs, gather_dofs, global_dofs
+from dolfinx_sos.fem.dofs import cell_dofs, gather_dofs, global_dofs, shared_dofs
 from dolfinx_sos.fem.nodal import Nodal, plain_nodal
 from dolfinx_sos.fem.periodic import periodic_pairs
 from dolfinx_sos.parallel import Team
@@ -25,13 +26,14 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The unknown Functions. Every rank holds the whole map, over global DOFs laid end to end.
+    """The unknown Functions, and the map over their DOFs laid end to end.
 
     Attributes:
         nodal: The nodal values of each Function.
         variable: For each nodal value, the entry of ξ that it equals, or -1.
         given: For each nodal value, what it equals otherwise.
         tied: For each nodal value, whether periodicity identifies it with another.
+        spread: Whether each rank holds only the part of the map for its own DOFs and ghosts.
     """
 
     functions: tuple[Any, ...]
@@ -40,17 +42,28 @@ class Unknowns:
     variable: Array
     given: Array
     tied: Array
+    spread: bool = False
 
     @classmethod
     def build(
-        cls, functions: Sequence[Any], bcs: Sequence[Any], team: Team, periodic: Sequence[int] = ()
+        cls,
+        functions: Sequence[Any],
+        bcs: Sequence[Any],
+        team: Team,
+        periodic: Sequence[int] = (),
+        *,
+        spread: bool = False,
     ) -> "Unknowns":
-        """Apply boundary conditions, and periodicity along some axes. Collective."""
+        """Apply boundary conditions, and periodicity along some axes. Collective.
+
+        Periodicity and C¹ spaces tie DOFs that a rank may not know, so their map is not spread.
+        """
+        spread &= team.size > 1 and not (periodic or any(map(subspace_of, functions)))
         owned = _sort_conditions(functions, bcs)
         nodal = tuple(
             conditioned(c1, own)
             if (c1 := subspace_of(u))
-            else plain_nodal(u.function_space, own, team)
+            else plain_nodal(u.function_space, own, team, spread=spread)
             for u, own in zip(functions, owned, strict=True)
         )
         given = np.concatenate([part.given for part in nodal])
@@ -74,7 +87,7 @@ class Unknowns:
             1
         ]
         tied = np.bincount(label)[label] > 1
-        return cls(tuple(functions), team, nodal, variable, np.nan_to_num(given), tied)
+        return cls(tuple(functions), team, nodal, variable, np.nan_to_num(given), tied, spread)
 
     @property
     def mesh(self) -> Any:
@@ -89,10 +102,17 @@ class Unknowns:
     @cached_property
     def kinds(self) -> Array:
         """The kind of each free variable, numbered across the Functions."""
-        return self.largest(_kinds(self.nodal)).astype(int)
+        return self.largest(self.nodal_kinds).astype(int)
+
+    @property
+    def nodal_kinds(self) -> Array:
+        """The same for each nodal value."""
+        return _kinds(self.nodal)
 
     @cached_property
     def _basis(self) -> sp.csr_array:
+        if len(self.nodal) == 1:
+            return self.nodal[0].basis
         return sp.csr_array(sp.block_diag([part.basis for part in self.nodal], format="csr"))
 
     @cached_property
@@ -111,7 +131,30 @@ class Unknowns:
     def rows(self) -> list[Array]:
         """For each Function, the row of P for each entry of its array on this rank."""
         starts = np.cumsum([0] + [part.basis.shape[0] for part in self.nodal])
+        if self.spread:
+            return [np.arange(first, last) for first, last in pairwise(starts)]
         return [global_dofs(u.function_space) + starts[i] for i, u in enumerate(self.functions)]
+
+    def collect(self, space: Any, values: Array) -> Array:
+        """Values in the layout of a Function's array, in that of the map's rows. Collective."""
+        return (shared_dofs if self.spread else gather_dofs)(space, values, self.team)
+
+    def ownership(self) -> tuple[Array, Array]:
+        """Each variable's number on all ranks, and whether this rank owns it. Collective."""
+        team = self.team
+        if not self.spread:
+            numbers = np.arange(self.size)
+            return numbers, numbers * team.size // max(1, self.size) == team.rank
+        spaces = [u.function_space for u in self.functions]
+        counts = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
+        marks = [
+            np.arange(len(rows)) < count for rows, count in zip(self.rows, counts, strict=True)
+        ]
+        owned = self.largest(np.concatenate(marks)) > 0
+        numbers = sum(team.gather(int(owned.sum()))[: team.rank]) + np.cumsum(owned) - 1
+        nodal = np.append(numbers, -1)[self.variable]
+        shared = [self.collect(V, nodal[rows]) for V, rows in zip(spaces, self.rows, strict=True)]
+        return self.largest(np.concatenate(shared)).astype(int), owned
 
     @cached_property
     def cell_rows(self) -> list[Array]:
@@ -126,7 +169,7 @@ class Unknowns:
     def largest(self, nodal: Array) -> Array:
         """For each free variable, the largest of the given entries among its nodal values."""
         result, free = np.full(self.size, -np.inf), self.variable >= 0
-        np.maximum.at(result, self.variable[free], nodal[free])
+        np.maximum.at(result, self.variable[free], nodal[free].astype(float, copy=False))
         return result
 
     def fixing(self, fixed: Array, xi: Array) -> "Unknowns":
@@ -139,17 +182,41 @@ class Unknowns:
 
     def read(self, functions: Sequence[Any] | None = None) -> Array:
         """The free variables of the unknowns, or of like Functions, with 0 for NaN. Collective."""
+        return self.read_arrays([u.x.array for u in functions or self.functions])
+
+    def read_arrays(self, arrays: Sequence[Array]) -> Array:
+        """The same from an array for each Function."""
         nodal = [
-            part.reader @ gather_dofs(u.function_space, u.x.array, self.team)
-            for part, u in zip(self.nodal, functions or self.functions, strict=True)
+            part.reader @ self.collect(u.function_space, array)
+            for part, u, array in zip(self.nodal, self.functions, arrays, strict=True)
         ]
         return self.largest(np.nan_to_num(np.concatenate(nodal), posinf=0.0, neginf=0.0))
 
     def write(self, xi: Array, functions: Sequence[Any] | None = None) -> None:
         """Set the unknowns, or like Functions, ghost values included."""
-        dofs = self.offset + self.matrix @ xi
-        for u, rows in zip(functions or self.functions, self.rows, strict=True):
-            u.x.array[:] = dofs[rows]
+        self.assign(self.arrays(xi), functions)
+
+    def arrays(self, xi: Array) -> list[Array]:
+        """The array of each Function."""
+        dofs = self.matrix @ xi
+        dofs += self.offset
+        if self.team.size == 1 and len(self.functions) == 1:
+            return [dofs]
+        return [dofs[rows] for rows in self.rows]
+
+    def assign(self, arrays: Sequence[Array], functions: Sequence[Any] | None = None) -> None:
+        """Copy arrays into the unknowns, or into like Functions."""
+        for u, array in zip(functions or self.functions, arrays, strict=True):
+            u.x.array[:] = array
+
+    def anywhere(self, counts: Array) -> Array:
+        """For each variable, whether any rank has a count that is not zero. Collective."""
+        if not self.spread:
+            return np.any(self.team.gather(counts != 0), axis=0)
+        nodal, sums = np.append(counts, 0.0)[self.variable], []
+        for u, rows in zip(self.functions, self.rows, strict=True):
+            sums.append(shared_dofs(u.function_space, nodal[rows], self.team, add=True))
+        return self.largest(np.concatenate(sums)) > 0
 
     @contextmanager
     def restoring(self, *, always: bool = False) -> Iterator[None]:
@@ -162,8 +229,7 @@ class Unknowns:
             raise
         finally:
             if always:
-                for u, values in zip(self.functions, saved, strict=True):
-                    u.x.array[:] = values
+                self.assign(saved)
 
     def new_functions(self, xi: Array) -> list[Any]:
         """Fresh Functions with these free variables. Collective."""
@@ -208,7 +274,7 @@ class Unknowns:
 
 
 def _kinds(nodal: Sequence[Nodal]) -> Array:
-    starts = np.cumsum([0] + [part.kinds.max() + 1 for part in nodal])
+    starts = np.cumsum([0] + [len(part.sizes) for part in nodal])
     return np.concatenate([part.kinds + start for part, start in zip(nodal, starts, strict=False)])
 
 

@@ -16,7 +16,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from dolfinx_sos.constraints import Constraint
-from dolfinx_sos.fem.dofs import dof_fields, gather_dofs, value_fields
+from dolfinx_sos.fem.dofs import dof_fields, fields, value_fields
 from dolfinx_sos.fem.equality import DATA_TOLERANCE, POINT_TOLERANCE, ZERO, size_of
 from dolfinx_sos.fem.flat import bounding_box
 from dolfinx_sos.fem.leeway import Accuracy, Leeway, Substance
@@ -48,7 +48,7 @@ class Verifier:
         Args:
             constraint: The user's.
             points: The nodes on the reference cell, or None for a form.
-            among: Shape (all cells * nodes,). Where to look, by default everywhere.
+            among: Shape (own cells * nodes,). Where to look, by default everywhere.
         """
         quantity, (lower, upper) = _in_doubles(constraint.quantity), constraint._limits
         values = self._evaluate(quantity, points)
@@ -56,12 +56,14 @@ class Verifier:
         excess = np.abs(values - nearest) - self.tolerance * np.abs(nearest)
         broken = ~(excess <= 0) & (True if among is None else among)
         # The other tests each cost a compilation, and most points need neither.
-        if broken.any():
+        team = self.unknowns.team
+        if team.max(broken.any()):
             leeway = self._evaluate(self._derived(Leeway, quantity), points)
             broken &= ~(excess <= np.nan_to_num(leeway, posinf=0.0))
-        if broken.any() and lower <= 0 <= upper:
+        if team.max(broken.any()) and lower <= 0 <= upper:
             broken &= self._evaluate(self._derived(Substance, quantity), points) != 0
-        return float(values[broken][np.argmax(excess[broken])]) if broken.any() else None
+        own = float(values[broken][np.argmax(excess[broken])]) if broken.any() else None
+        return next((value for value in team.gather(own) if value is not None), None)
 
     def constraint_fault(self, constraint: Constraint, points: Array | None) -> str | None:
         """A sentence, if a constraint is broken."""
@@ -81,9 +83,7 @@ class Verifier:
             upper: Likewise.
         """
         unknowns = self.unknowns
-        arrays = [
-            gather_dofs(u.function_space, u.x.array, unknowns.team) for u in unknowns.functions
-        ]
+        arrays = [unknowns.collect(u.function_space, u.x.array) for u in unknowns.functions]
         first = 0
         for u, nodal, dofs in zip(unknowns.functions, unknowns.nodal, arrays, strict=True):
             own, first = slice(first, first + len(nodal.kinds)), first + len(nodal.kinds)
@@ -106,7 +106,7 @@ class Verifier:
                 )
 
     def _evaluate(self, quantity: Any, points: Array | None) -> Array:
-        """A form's value, or an expression's at the points of all ranks' cells."""
+        """A form's value, or an expression's at the points of this rank's cells."""
         mesh, team = self.unknowns.mesh, self.unknowns.team
         team.gather()
         mesh.topology.create_entity_permutations()
@@ -116,7 +116,7 @@ class Verifier:
             return np.array([team.sum(float(fem.assemble_scalar(fem.form(quantity)).real))])
         cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         expression = fem.Expression(quantity, np.ascontiguousarray(points), comm=mesh.comm)
-        return team.join(expression.eval(mesh, cells).ravel())
+        return expression.eval(mesh, cells).ravel()
 
     def _derived(self, kind: type[Leeway | Substance], quantity: Any) -> Any:
         """The result of a pass, on the same measures if the quantity is a form."""
@@ -141,9 +141,9 @@ class Verifier:
     def _accuracy(self, function: Any) -> Accuracy:
         """How well each field of an unknown, or of data, is known."""
         unknowns, space = self.unknowns, function.function_space
-        kinds = gather_dofs(space, dof_fields(space), unknowns.team)
-        dofs = np.abs(gather_dofs(space, function.x.array, unknowns.team))
-        parts = [dofs[kinds == kind] for kind in range(kinds.max() + 1)]
+        kinds = unknowns.collect(space, dof_fields(space))
+        dofs = np.abs(unknowns.collect(space, function.x.array))
+        parts = [dofs[kinds == kind] for kind, _ in enumerate(fields(space.ufl_element()))]
         largest, typical = np.array(list(map(size_of, parts))), np.zeros(len(parts))
         if (number := unknowns.number(function)) is not None:
             nodal, first = (
@@ -155,6 +155,7 @@ class Verifier:
                 sizes = scale[: len(nodal.kinds)][nodal.kinds == kind]
                 typical[kind] = max(_typical(part), _typical(sizes[sizes > 0]))
             largest = np.max([largest, typical, nodal.sizes[: len(parts)]], axis=0)
+        typical, largest = np.max(unknowns.team.gather([typical, largest]), axis=0)
 
         def by_component(sizes: Array) -> Any:
             # Constants keep the numbers out of the compiled code, which can then be used again.

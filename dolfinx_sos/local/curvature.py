@@ -1,67 +1,150 @@
 """Newton systems that tell whether their matrix is positive definite."""
 
-from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+
+from dolfinx_sos.local import mumps
+from dolfinx_sos.local.band import Band, Solve
+from dolfinx_sos.local.layout import Layout
 
 Array = np.ndarray
-Solve = Callable[[Array], Array]
+
+_NARROW = 24
+"""Up to this width a band is faster than MUMPS at any size. It covers meshes of intervals."""
+_FEW_VARIABLES = 1500
+"""Up to this many, MUMPS spends more time on bookkeeping than a band on arithmetic."""
+
+
+class Factorizer(Protocol):
+    """Factors matrices of one pattern. Methods are collective."""
+
+    @property
+    def seconds(self) -> float:
+        """About the time of a factorization."""
+
+    @property
+    def patience(self) -> int:
+        """How many iterations with an old factorization are worth trying in place of a new one."""
+
+    @property
+    def error(self) -> float:
+        """A sparse matrix that passes is definite once its diagonal grows by this share."""
+
+    def factor(self, entries: Array, dense: Array, diagonal: Array) -> Solve | None:
+        """The inverse of entries + denseᵀ dense + diagonal if definite, until the next call."""
+
+    def close(self) -> None:
+        """Free what the garbage collector cannot."""
 
 
 class NewtonSystem:
-    """Symmetric matrices with one sparsity pattern, given by rows and columns that may repeat."""
+    """Symmetric matrices with one sparsity pattern. Methods are collective.
 
-    def __init__(self, size: int, rows: Array, columns: Array) -> None:
-        self._size, self.rows, self.columns = size, rows, columns
-        graph = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
-        self._order = (
-            reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int) if size else rows
+    Each rank gives the rows and columns of its own summands, which may repeat.
+
+    Attributes:
+        borders: The most dense rows whose squares are added.
+        recent: The inverse of the last matrix that was factored, if that was definite.
+        recent_at: The minimizer whose Hessian that was, if it was one.
+    """
+
+    def __init__(self, layout: Layout, rows: Array, columns: Array, borders: int = 0) -> None:
+        self.layout, self.borders = layout, borders
+        self._matrix = sp.coo_array(
+            (np.zeros(len(rows)), (rows, columns)), (len(layout.kinds),) * 2
         )
-        self._place = np.argsort(self._order)
-        below = self._place[rows] - self._place[columns]
-        self._band = int(below.max(initial=0)) + 1
-        self._slots = np.where(below >= 0, self._place[columns] * self._band + below, -1) + 1
+        self.rows, self.columns = self._matrix.coords
+        self.recent: Solve | None = None
+        self.recent_at: Array | None = None
+
+    @cached_property
+    def factorizer(self) -> Factorizer:
+        """MUMPS, unless LAPACK is faster."""
+        layout, few = self.layout, self.layout.count <= _FEW_VARIABLES
+        if not mumps.has_mumps() or (few and layout.team.size == 1):
+            return Band(layout, self.rows, self.columns)
+        if layout.team.size == 1 and not self.borders and self._may_be_narrow():
+            band = Band(layout, self.rows, self.columns)
+            if band.width <= _NARROW:
+                return band
+        return mumps.Mumps(layout, self.rows, self.columns, self.borders)
+
+    def _may_be_narrow(self) -> bool:
+        """Whether a few steps from one variable reach as few others as they would in a band."""
+        reached, steps = np.zeros(len(self.layout.kinds)), _NARROW
+        reached[len(reached) // 2], ones = 1.0, np.ones(len(self.rows))
+        for step in range(1, steps):
+            reached = self.times(ones, reached) + reached
+            if np.count_nonzero(reached) > 2 * step * _NARROW:
+                return False
+        return True
 
     @property
     def seconds(self) -> float:
         """About the time of a Newton step: a fixed cost, the entries and the factorization."""
-        return 1.5e-4 + 4e-8 * len(self.rows) + 3e-10 * self._size * min(self._band, 400) ** 2
+        return 1.5e-4 + 4e-8 * self.layout.team.sum(len(self.rows)) + self.factorizer.seconds
+
+    def times(self, entries: Array, vector: Array) -> Array:
+        """Mv for the matrix M with these entries."""
+        self._matrix.data = entries
+        return self.layout.total(np.reshape(self._matrix @ vector, len(vector)))
 
     def quadratic_form(self, entries: Array, vector: Array) -> float:
-        """vᵀMv for the matrix M with these entries."""
-        return float(entries @ (vector[self.rows] * vector[self.columns]))
+        """vᵀMv."""
+        return self.layout.dot(vector, self.times(entries, vector))
 
-    def matrix(self, entries: Array, dense: Array) -> Callable[[Array], Solve | None]:
-        """For M = entries + denseᵀ dense, a function that factors M + diag(shift) if definite."""
-        if len(dense) or self._band > 400:
-            return lambda shift: self._factor_sparse(entries, dense, shift)
-        band = np.bincount(self._slots, entries, self._size * self._band + 1)[1:].astype(float)
-        return lambda shift: self._factor_band(band.reshape(self._size, -1).T, shift)
+    def dominant(self, entries: Array, scale: Array) -> Array:
+        """A diagonal that dominates M, whatever the units in which `scale` is given."""
+        return self.times(np.abs(entries), scale) / scale
 
-    def _factor_band(self, band: Array, shift: Array) -> Solve | None:
-        shifted = band.copy(order="F")
-        shifted[0] += shift[self._order]
-        factor, failed = lapack.dpbtrf(shifted, lower=1, overwrite_ab=1)
-        if failed:
-            return None
-        return lambda right: lapack.dpbtrs(factor, right[self._order], lower=1)[0][self._place]
+    def diagonal(self, entries: Array) -> Array:
+        """The diagonal of M."""
+        places = self._diagonal_places
+        return self.layout.total(np.bincount(self.rows[places], entries[places], self._size) * 1.0)
 
-    def _factor_sparse(self, entries: Array, dense: Array, shift: Array) -> Solve | None:
-        """Border the matrix with the dense rows, and read its inertia off the pivots."""
-        shape, extra = (self._size, self._size), len(dense)
-        matrix = sp.csc_array((entries, (self.rows, self.columns)), shape=shape)
-        matrix = matrix + sp.diags_array(shift)
-        if extra:
-            matrix = sp.block_array([[matrix, dense.T], [dense, -sp.eye_array(extra)]])
-        options = {"SymmetricMode": True}
-        try:
-            lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-        except RuntimeError:
-            return None
-        if np.any(lu.perm_r != lu.perm_c) or np.sum(lu.U.diagonal() > 0) != self._size:
-            return None
-        return lambda right: lu.solve(np.append(right, np.zeros(extra)))[: self._size]
+    def restricted(self, entries: Array, free: Array) -> Array:
+        """The entries, with zeros in the rows and columns that are not `free`."""
+        return entries if free.all() else entries * (free[self.rows] & free[self.columns])
+
+    def padded(self, entries: Array) -> Array:
+        """Entries for the first part of the pattern, with zeros for the rest."""
+        missing = len(self.rows) - len(entries)
+        return np.append(entries, np.zeros(missing)) if missing else entries
+
+    def entries_of(self, matrices: list[sp.coo_array]) -> list[Array] | None:
+        """The entries that make some matrices, if they fit the pattern on all ranks."""
+        keys = self.rows.astype(np.int64) * self._size + self.columns
+        order = np.argsort(keys, kind="stable")
+        keys, results = np.append(keys[order], np.iinfo(np.int64).max), []
+        for matrix in matrices:
+            present = matrix.data != 0
+            wanted = matrix.row[present].astype(np.int64) * self._size + matrix.col[present]
+            places = np.searchsorted(keys, wanted)
+            if self.layout.max(keys[places] != wanted):
+                return None
+            results.append(np.bincount(order[places], matrix.data[present], len(order)) * 1.0)
+        return results
+
+    def factor(self, entries: Array, diagonal: Array, dense: Array | None = None) -> Solve | None:
+        """The inverse of M + diagonal + denseᵀ dense if that is definite, until the next call."""
+        dense = np.zeros((0, self._size)) if dense is None else dense
+        self.recent = self.recent_at = None
+        self.recent = self.factorizer.factor(entries, dense, diagonal)
+        return self.recent
+
+    def close(self) -> None:
+        """Free the factorization."""
+        self.recent = self.recent_at = None
+        if "factorizer" in vars(self):
+            vars(self).pop("factorizer").close()
+
+    @property
+    def _size(self) -> int:
+        return len(self.layout.kinds)
+
+    @cached_property
+    def _diagonal_places(self) -> Array:
+        return np.flatnonzero(self.rows == self.columns)

@@ -1,30 +1,30 @@
-"""Local minimization that cannot end on a saddle: a shifted, projected Newton method.
+"""Local minimization: Newton's method within the bounds, and multipliers for other constraints."""
 
-Bounds are kept by projection (Bertsekas, SIAM J. Control Optim. 20, 1982), and other constraints
-by the method of multipliers.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from operator import length_hint
 
 import numpy as np
-from scipy.sparse.linalg import lsmr
 
 from dolfinx_sos.local.curvature import NewtonSystem
 from dolfinx_sos.local.lagrangian import AugmentedLagrangian, Constraints, Objective
 from dolfinx_sos.local.layout import Layout
-from dolfinx_sos.local.model import Model
+from dolfinx_sos.local.newton import Newton, Stop
+from dolfinx_sos.local.projection import restored
+from dolfinx_sos.pop.polynomial import hessian_pattern
 from dolfinx_sos.pop.problem import FeasibleSet
-from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 
 FEASIBLE = 1e-11
 """The largest violation of a constraint, relative to the size of its terms, that counts as none."""
+_LEAST_SIZE = 1e-4
+"""Of the guessed size. A field that is smaller is taken for zero, and keeps this size."""
 _RUNAWAY = 1e9
 """A descent stops when it has gone this many times further out than anything in the problem."""
+_RESTORING_STEPS = 30
+"""Steps onto the constraints. From far away, each only halves the distance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,63 +49,90 @@ class Point:
     rounding: float = 0.0
 
 
+def system_for(objective: Objective, feasible: FeasibleSet, layout: Layout) -> NewtonSystem:
+    """The system with the objective's entries, and then those of the constraints."""
+    pattern = objective.pattern
+    if feasible.batches:
+        rows, columns = map(np.append, pattern, hessian_pattern(feasible.batches))
+        pattern = rows, columns
+    return NewtonSystem(layout, *pattern, len(feasible.totals))
+
+
 class Descent:
-    """Descents of one objective over one set.
+    """Descents of one objective over one set. Methods are collective on the layout's ranks.
 
     Attributes:
         scale: The typical size of each variable.
         far: The largest size that a bound or a constraint gives it.
+        expired: Whether time is up, or would be after so many more seconds.
+        bounded: Whether any variable has a bound.
+        curved: Whether any constraint is not linear.
     """
 
     def __init__(
         self,
         objective: Objective,
         feasible: FeasibleSet,
-        layout: Layout,
+        system: NewtonSystem,
         scale: Array,
         far: Array,
-        expired: Callable[[], bool] = lambda: False,
+        expired: Callable[[float], bool] = lambda ahead: False,
     ) -> None:
         self.objective, self.feasible, self.scale = objective, feasible, scale
-        self.layout, self.far = layout, far
-        self.constraints = Constraints(feasible, scale)
-        pattern = map(np.append, objective.pattern, self.constraints.pattern)
-        self.system = NewtonSystem(len(scale), *pattern)
-        self._ratios = scale[self.system.columns] / scale[self.system.rows]
-        self.bounded = bool(np.isfinite([feasible.lower, feasible.upper]).any())
-        self._expired = expired
+        self.system, self.layout, self.far, self.expired = system, system.layout, far, expired
+        self.constraints = Constraints(feasible, scale, self.layout)
+        self.bounded = bool(self.layout.max(np.isfinite([feasible.lower, feasible.upper])))
+        self.curved = bool(self.layout.max(any(b.basis.degree > 1 for b in feasible.batches)))
 
     @property
     def seconds(self) -> float:
         """About the time of a descent: 25 steps, and five times that for multipliers."""
-        return 25 * self.system.seconds * (1 if self.feasible.is_box else 5)
+        return 25 * self.system.seconds * (5 if self.constraints.exist else 1)
 
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
+        if not self.bounded:
+            return x
         return np.minimum(np.maximum(x, self.feasible.lower), self.feasible.upper)
 
-    def at(self, x: Array) -> Point:
-        """A point as it stands."""
-        feasible = self.constraints.violation(x) <= FEASIBLE
-        return Point(x, self.objective(x), feasible, False, False, np.zeros(self.constraints.count))
+    def sizes(self, x: Array) -> Array:
+        """For each variable, the size of its kind at a point."""
+        return np.maximum(self.layout.by_kind(x), _LEAST_SIZE * self.scale)
 
-    def far_point(self, x: Array) -> Point:
-        """A point on the way to infinity, which is feasible if it is so for its size."""
-        met = Constraints(self.feasible, np.maximum(self.scale, np.abs(x))).violation(x) <= FEASIBLE
-        return Point(x, self.objective(x), met, False, True, np.zeros(self.constraints.count))
+    def violation(self, x: Array) -> float:
+        """How far a point is from meeting the constraints, for the size of their terms there."""
+        constraints = self.constraints
+        if not constraints.exist:
+            return 0.0
+        return constraints.relative(constraints.excess(constraints(x)), self.sizes(x))
+
+    def restored(self, x: Array) -> Array:
+        """A point nearby that meets the bounds and constraints, if some steps reach one."""
+        return restored(self, self.clip(x), 1e-3 * FEASIBLE, _RESTORING_STEPS)
+
+    def at(self, x: Array, *, runaway: bool = False) -> Point:
+        """A point as it stands."""
+        feasible, forces = self.violation(x) <= FEASIBLE, np.zeros(self.constraints.count)
+        return Point(x, self.objective(x), feasible, False, runaway, forces)
 
     def dominant(self, entries: Array) -> Array:
         """A diagonal that dominates the matrix with these entries, in any units."""
-        return np.bincount(self.system.rows, np.abs(entries) * self._ratios, len(self.scale))
+        return self.system.dominant(entries, self.scale)
 
     def penalties(self, x: Array) -> Array:
         """For each constraint, a penalty that is about as stiff as the objective at a point."""
         gradient, entries = self.objective.derivatives(x)
-        rows, columns = self.objective.pattern
-        size = np.abs(entries) @ (self.scale[rows] * self.scale[columns])
-        penalty = np.full(self.constraints.count, (size + np.abs(gradient) @ self.scale) or 1.0)
-        penalty[: self.constraints.local_count] /= len(x)
+        stiffness = self.dominant(self.system.padded(entries)) * self.scale + np.abs(gradient)
+        penalty = np.full(self.constraints.count, self.layout.dot(stiffness, self.scale) or 1.0)
+        penalty[: self.constraints.local_count] /= self.layout.count
         return penalty
+
+    def beyond(self, x: Array, horizon: Array) -> bool:
+        """Whether a variable has passed the horizon, on a side where no bound will stop it."""
+        if not self.layout.max(outside := np.abs(x) > horizon):
+            return False
+        walls = np.where(x > 0, self.feasible.upper, self.feasible.lower)
+        return bool(self.layout.max(outside & np.isinf(walls)))
 
     def __call__(self, start: Array, steps: int = 1000, growth: float = _RUNAWAY) -> Point:
         """Descend from `start`. If that is feasible, the end is not higher, but for rounding.
@@ -113,30 +140,38 @@ class Descent:
         The descent is a runaway once it is `growth` times further out than `start` and `far`.
         """
         with np.errstate(all="ignore"):
-            first = self.at(self.clip(start))
-            if not len(start):
-                return first
-            horizon = growth * np.maximum(self.far, self.layout.by_kind(first.x))
-            if not self.constraints.count:
-                return self._multiplier_method(first.x, np.zeros(0), steps, horizon)
-            penalties = self.penalties(first.x)
+            x = self.clip(start)
+            if not self.layout.count:
+                return self.at(x)
+            horizon = growth * np.maximum(self.far, self.layout.by_kind(x))
+            if not self.constraints.exist:
+                merit = AugmentedLagrangian(self.objective, self.constraints, np.zeros(0))
+                x, stop = Newton(self, merit, horizon)(x, iter(range(steps)))
+                return self._ended(x, stop, np.zeros(0))
+            first, penalties = self.at(x), self.penalties(x)
             # A soft penalty may let the descent cross into a worse basin, or away for good.
             for stiffness in (1e1, 1e5):
-                end = self._multiplier_method(first.x, stiffness * penalties, steps, horizon)
+                end = self._multiplier_method(x, stiffness * penalties, steps, horizon)
                 slack = 1e-10 * max(abs(first.value), abs(end.value))
                 if end.feasible and not (first.feasible and end.value > first.value + slack):
                     return end
             return first if first.feasible else end
 
+    def _ended(self, x: Array, stop: Stop, forces: Array) -> Point:
+        feasible = self.violation(x) <= FEASIBLE
+        return Point(
+            x, self.objective(x), feasible, stop is Stop.MINIMUM, stop is Stop.HORIZON, forces
+        )
+
     def _multiplier_method(self, x: Array, penalty: Array, steps: int, horizon: Array) -> Point:
-        constraints = self.constraints
-        merit, previous = AugmentedLagrangian(self.objective, constraints, penalty), np.inf
-        budget = iter(range(3 * steps))
+        merit = AugmentedLagrangian(self.objective, self.constraints, penalty)
+        budget, previous, raised = iter(range(3 * steps)), np.inf, 0
         for _ in range(30):
-            end, converged, runaway = self._newton(merit, x, islice(budget, steps), horizon)
-            forces = merit.forces(end)
-            error = np.abs((forces - merit.multipliers) / merit.penalty).max(initial=0.0)
-            if error <= 1e-3 * FEASIBLE or FEASIBLE > error > previous / 4 or self._expired():
+            end, stop = Newton(self, merit, horizon)(x, islice(budget, steps))
+            forces, runaway = merit.forces(end), stop is Stop.HORIZON
+            change = (forces - merit.multipliers) / merit.penalty
+            error = self.constraints.relative(change, self.sizes(end))
+            if error <= 1e-3 * FEASIBLE or FEASIBLE > error > previous / 4 or self.expired(0.0):
                 break
             if runaway and (escape := self._escape(x, end, horizon)) is not None:
                 return escape
@@ -145,101 +180,21 @@ class Descent:
             if not runaway:
                 x, merit.multipliers = end, forces
             if runaway or error > previous / 20:
-                if merit.penalty[0] > 1e8 * penalty[0]:
+                if (raised := raised + 1) > 9:
                     break
                 merit.penalty = 10 * merit.penalty
             previous = error
-        feasible = constraints.violation(end) <= FEASIBLE
-        return Point(end, self.objective(end), feasible, converged, runaway, forces)
+        if not runaway and self.violation(end) > FEASIBLE:
+            # Running out of steps or of time says nothing about the constraints.
+            end, stop = self.restored(end), Stop.UNFINISHED
+        return self._ended(end, stop, forces)
 
     def _escape(self, start: Array, end: Array, horizon: Array) -> Point | None:
         """A feasible point that is as far out and as low, if one is near a runaway's end.
 
         Otherwise the descent has only outrun a penalty that was too soft.
         """
-        far, unit = end, np.maximum(self.scale, np.abs(end))
-        constraints = Constraints(self.feasible, unit)
-        for _ in range(8):
-            excess = constraints.excess(constraints(far))
-            if not np.isfinite(excess).all():
-                return None
-            slopes = constraints.jacobian(far)[np.flatnonzero(excess)] * unit
-            far = self.clip(far - unit * lsmr(slopes, excess[excess != 0], atol=0, btol=1e-14)[0])
-        point, before = self.far_point(far), self.objective(start)
+        point = self.at(restored(self, end, 1e-3 * FEASIBLE, 8), runaway=True)
+        before = self.objective(start)
         kept = before - point.value > (before - self.objective(end)) / 2 > 0
-        return point if point.feasible and kept and self._beyond(far, horizon / 10) else None
-
-    def _beyond(self, x: Array, horizon: Array) -> bool:
-        """Whether a variable has passed the horizon, on a side where no bound will stop it."""
-        walls = np.where(x > 0, self.feasible.upper, self.feasible.lower)
-        return bool(self.layout.max((np.abs(x) > horizon) & np.isinf(walls)))
-
-    def _newton(
-        self, merit: AugmentedLagrangian, x: Array, steps: Iterator[int], horizon: Array
-    ) -> tuple[Array, bool, bool]:
-        """The end point, whether it is a minimizer, and whether it ran away."""
-        value, shift, promised = merit(x), 1e-2, np.inf
-        for _ in steps:
-            if self._expired():
-                break
-            model = Model(self, x, *merit.derivatives(x), shift)
-            if model.solve is None:
-                break
-            shift = shift if model.convex else model.shift
-            previous, promised = promised, -float(model.gradient @ (self.clip(x + model.step) - x))
-            noise = ROUNDING * (abs(value) + float(model.weights @ x**2))
-            tiny = np.max(np.abs(model.step) / self.scale) < 1e-12
-            if -model.gradient @ model.step > noise and not tiny:
-                moved = self._search(merit, x, value, model.step, model.gradient, model.convex)
-            elif model.convex and not tiny and abs(promised) < abs(previous) / 2:
-                # Values cannot judge so small a step, but the shrinking gradient can.
-                trial = self.clip(x + model.step)
-                moved = (trial, after) if (after := merit(trial)) <= value + 10 * noise else None
-            else:
-                moved = None
-            if moved is None and not model.convex:
-                moved = self._leave_saddle(merit, x, value - noise, model)
-            if moved is None:
-                return x, True, False
-            x, value = moved
-            if self._beyond(x, horizon):
-                return x, False, True
-        return x, False, False
-
-    def _search(
-        self,
-        merit: AugmentedLagrangian,
-        x: Array,
-        value: float,
-        step: Array,
-        gradient: Array,
-        convex: bool,
-    ) -> tuple[Array, float] | None:
-        """Backtrack to a sufficient decrease, or lengthen a step that the shift has shortened."""
-        length = 1.0
-        while True:
-            trial = self.clip(x + length * step)
-            after, slope = merit(trial), float(gradient @ (trial - x))
-            if after < value + 1e-4 * min(0.0, slope):
-                break
-            if (length := length / 3) < 1e-17:
-                return None
-        if length == 1.0 and (not convex or after < value + 0.55 * slope):
-            while (length := 2 * length) < 1e4:
-                further = self.clip(x + length * step)
-                if not (lower := merit(further)) < after:
-                    break
-                trial, after = further, lower
-        return trial, after
-
-    def _leave_saddle(
-        self, merit: AugmentedLagrangian, x: Array, value: float, model: Model
-    ) -> tuple[Array, float] | None:
-        direction = model.softest_mode()
-        direction /= np.max(np.abs(direction) / self.scale)
-        for length in 4.0 ** -np.arange(14):
-            for sign in (1, -1):
-                trial = self.clip(x + sign * length * direction)
-                if (after := merit(trial)) < value:
-                    return trial, after
-        return None
+        return point if point.feasible and kept and self.beyond(point.x, horizon / 10) else None

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_sos.local.layout import Layout
 from dolfinx_sos.pop.polynomial import hessian_pattern
 from dolfinx_sos.pop.problem import FeasibleSet
 
@@ -16,7 +17,11 @@ class Objective(Protocol):
 
     @property
     def pattern(self) -> tuple[Array, Array]:
-        """The rows and columns of the Hessian's entries. Repeats add up."""
+        """The rows and columns of this rank's entries of the Hessian. Repeats add up."""
+
+    @property
+    def cancels(self) -> bool:
+        """Whether a value is as noisy as its largest terms in the variables, multiplied out."""
 
     def __call__(self, x: Array) -> float:
         """The value."""
@@ -26,46 +31,61 @@ class Objective(Protocol):
 
 
 class Constraints:
-    """A set's polynomial constraints as lower ≤ c(x) ≤ upper, with each c of size one at `scale`.
+    """A set's polynomial constraints as lower ≤ c(x) ≤ upper. Methods are collective.
 
-    The rows of c are the inequalities, then the equalities, then the totals.
+    The rows of c are this rank's inequalities, then its equalities, then the totals, of which each
+    rank holds some terms.
+
+    Attributes:
+        weights: The factors that give each row the size one at `scale`.
+        exist: Whether any rank has a row.
     """
 
-    def __init__(self, feasible: FeasibleSet, scale: Array) -> None:
-        self._size = len(scale)
+    def __init__(self, feasible: FeasibleSet, scale: Array, layout: Layout) -> None:
+        self._size, self._layout = len(scale), layout
         self._local = [*feasible.inequalities, *feasible.equalities]
         self._totals = [total.polynomial for total in feasible.totals]
-        sizes = [abs(batch)(scale) for batch in self._local]
-        sizes.append(np.array([total.magnitude(scale) for total in self._totals]))
-        self._weights = 1 / np.concatenate(sizes)
-        self.count = len(self._weights)
-        self.local_count = self.count - len(self._totals)
+        self.weights = 1 / self._magnitudes(scale)
+        self.count = len(self.weights)
+        self.local_count, self.exist = self.count - len(self._totals), bool(layout.max(self.count))
         self.lower, self.upper = np.zeros(self.count), np.zeros(self.count)
         self.upper[: sum(map(len, feasible.inequalities))] = np.inf
         self.lower[self.local_count :] = [total.lower for total in feasible.totals]
         self.upper[self.local_count :] = [total.upper for total in feasible.totals]
-        self.lower *= self._weights
-        self.upper *= self._weights
+        self.lower *= self.weights
+        self.upper *= self.weights
         self.pattern = hessian_pattern(feasible.batches)
+
+    def _summed(self, own: list[float]) -> Array:
+        return np.sum(self._layout.team.gather(own), axis=0) if own else np.zeros(0)
+
+    def _magnitudes(self, sizes: Array) -> Array:
+        totals = self._summed([total.magnitude(sizes) for total in self._totals])
+        return np.concatenate([*(abs(batch)(sizes) for batch in self._local), totals])
 
     def __call__(self, x: Array) -> Array:
         """c(x)."""
-        values = [batch(x) for batch in self._local] + [[total(x) for total in self._totals]]
-        return self._weights * np.concatenate(values)
+        totals = self._summed([total(x) for total in self._totals])
+        return self.weights * np.concatenate([*(batch(x) for batch in self._local), totals])
+
+    def sum(self, values: Array) -> float:
+        """The sum over the rows of all ranks."""
+        own = self._layout.team.sum(values[: self.local_count].sum())
+        return own + float(values[self.local_count :].sum())
 
     def excess(self, values: Array) -> Array:
         """How far values of c lie outside their limits, with sign."""
         return values - np.clip(values, self.lower, self.upper)
 
-    def violation(self, x: Array) -> float:
-        """The largest excess at a point."""
-        return float(np.abs(self.excess(self(x))).max(initial=0.0))
+    def relative(self, errors: Array, sizes: Array) -> float:
+        """The largest of some errors in c, relative to its terms at variables of these sizes."""
+        return self._layout.max(np.abs(errors) / (self.weights * self._magnitudes(sizes)))
 
     def derivatives(
         self, x: Array, multipliers: Array, springs: Array
     ) -> tuple[Array, Array, Array]:
         """The gradient of Σ mᵢcᵢ, and Σ mᵢ∇²cᵢ + sᵢ∇cᵢ∇cᵢᵀ as entries plus dense rows squared."""
-        multipliers, springs = multipliers * self._weights, springs * self._weights**2
+        multipliers, springs = multipliers * self.weights, springs * self.weights**2
         gradient, entries, dense, first = np.zeros(self._size), [np.zeros(0)], [], 0
         for batch in self._local:
             rows = slice(first, first := first + len(batch))
@@ -79,19 +99,21 @@ class Constraints:
             slope, hessian = total.derivatives(x)
             gradient += multipliers[row] * slope
             entries.append(multipliers[row] * hessian)
-            dense.append(np.sqrt(springs[row]) * slope)
-        return gradient, np.concatenate(entries), np.reshape(dense, (len(dense), self._size))
+            dense.append(np.sqrt(springs[row]) * self._layout.total(slope))
+        rows_squared = np.reshape(dense, (len(dense), self._size))
+        return self._layout.total(gradient), np.concatenate(entries), rows_squared
 
-    def jacobian(self, x: Array) -> sp.csr_array:
-        """The derivative of c."""
-        parts = []
+    def jacobian(self, x: Array) -> tuple[sp.csr_array, Array]:
+        """The derivative of c: this rank's own rows, and those of the totals."""
+        parts = [sp.csr_array((0, self._size))]
         for batch in self._local:
             starts = np.arange(0, batch.variables.size + 1, batch.basis.size)
             data = (batch.derivatives(x)[0].ravel(), batch.variables.ravel(), starts)
             parts.append(sp.csr_array(data, shape=(len(batch), self._size)))
-        slopes = [total.derivatives(x)[0] for total in self._totals]
-        parts.append(sp.csr_array(np.reshape(slopes, (len(slopes), self._size))))
-        return sp.csr_array(sp.vstack(parts) * self._weights[:, None])
+        own = sp.csr_array(sp.vstack(parts) * self.weights[: self.local_count, None])
+        slopes = [self._layout.total(total.derivatives(x)[0]) for total in self._totals]
+        totals = np.reshape(slopes, (len(slopes), self._size))
+        return own, totals * self.weights[self.local_count :, None]
 
 
 class AugmentedLagrangian:
@@ -106,18 +128,22 @@ class AugmentedLagrangian:
         shifted = self._constraints(x) + self.multipliers / self.penalty
         return self.penalty * self._constraints.excess(shifted)
 
+    def taut(self, forces: Array) -> Array:
+        """Which constraints are active."""
+        return (forces != 0) | (self._constraints.lower == self._constraints.upper)
+
     def __call__(self, x: Array) -> float:
         """The value."""
-        if not self._constraints.count:
+        if not self._constraints.exist:
             return self._objective(x)
-        return self._objective(x) + float(np.sum(self.forces(x) ** 2 / self.penalty)) / 2
+        return self._objective(x) + self._constraints.sum(self.forces(x) ** 2 / self.penalty) / 2
 
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
         """The gradient, and the Hessian as entries plus dense rows squared."""
         gradient, entries = self._objective.derivatives(x)
-        if not self._constraints.count:
+        if not self._constraints.exist:
             return gradient, entries, np.zeros((0, len(x)))
         forces = self.forces(x)
-        taut = (forces != 0) | (self._constraints.lower == self._constraints.upper)
-        pull, bend, dense = self._constraints.derivatives(x, forces, self.penalty * taut)
+        springs = self.penalty * self.taut(forces)
+        pull, bend, dense = self._constraints.derivatives(x, forces, springs)
         return gradient + pull, np.concatenate([entries, bend]), dense

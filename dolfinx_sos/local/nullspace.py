@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from dolfinx_sos.local.curvature import Solve
+from dolfinx_sos.local.band import Solve
 
 Array = np.ndarray
 

@@ -32,14 +32,18 @@ class Response:
         stiff, dense = self._entries, np.zeros((0, len(x)))
         taut = (point.multipliers != 0) | (constraints.lower == constraints.upper)
         self.held = bool(landscape.layout.max(taut))
-        if not descent.feasible.is_box:
+        if constraints.exist:
             springs = spring * descent.penalties(x) * taut
             pull, bend, _ = constraints.derivatives(x, point.multipliers, 0 * springs)
             _, sprung, dense = constraints.derivatives(x, point.multipliers, springs)
             self.gradient, stiff = self.gradient + pull, np.append(stiff, sprung)
             self._entries = np.append(self._entries, bend)
         self.weights = descent.dominant(self._entries)
-        self.model = Model(descent, x, self.gradient, stiff, dense, _FIRST_SHIFT)
+        self.model = Model(descent, x, self.gradient, stiff, dense)
+        if descent.system.recent_at is x and not constraints.exist:
+            self.model.solve = descent.system.recent
+        else:
+            self.model.factor(_FIRST_SHIFT)
         self.residual = self.gradient * self.model.free
         self._springs, self._dense = stiff - self._entries, dense
         self._level = self._lagrangian(x, point.value)
@@ -53,7 +57,7 @@ class Response:
         if not self.held:
             return 0.0
         local = self._landscape.descent.system.quadratic_form(self._springs, direction)
-        return local + float(np.sum((self._dense @ direction) ** 2))
+        return local + sum(self._landscape.layout.dot(row, direction) ** 2 for row in self._dense)
 
     def rise(self, change: Array) -> float:
         """How far the Lagrangian rises above its tangent plane."""
@@ -65,4 +69,5 @@ class Response:
     def _lagrangian(self, x: Array, energy: float) -> float:
         if not self.held:
             return energy
-        return energy + float(self._point.multipliers @ self._landscape.descent.constraints(x))
+        constraints = self._landscape.descent.constraints
+        return energy + constraints.sum(self._point.multipliers * constraints(x))

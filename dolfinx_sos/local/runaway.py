@@ -35,7 +35,7 @@ def followed(landscape: Landscape, end: Point, origin: Array, level: float) -> P
                 break
             if not fall > _CLEAR * landscape.noise(end.x):
                 return replace(end, runaway=False)
-            further = descent.far_point(descent.clip(origin + _GROWTH * (end.x - origin)))
+            further = descent.at(descent.clip(origin + _GROWTH * (end.x - origin)), runaway=True)
             further = landscape.judged(further)
         if not (further.feasible and end.value - further.value > fall):
             further = landscape.judged(descent(end.x, _LEG_STEPS, _GROWTH))

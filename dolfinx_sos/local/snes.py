@@ -1,41 +1,46 @@
-"""The last Newton steps, by PETSc SNES, on the optimality conditions at a descent's end."""
+"""The last Newton steps, by PETSc SNES, from a descent's end."""
 
 import itertools
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.local.descent import Descent, Point
+from dolfinx_sos.local.lagrangian import AugmentedLagrangian
+from dolfinx_sos.local.model import NO_SHIFT, Model
+from dolfinx_sos.local.mumps import PetscMatrix, has_mumps
+from dolfinx_sos.local.projection import restored
+from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
+Options = Mapping[str, object] | None
 _petsc: Any = PETSc
 _prefixes = itertools.count()
 
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",
-    "snes_atol": 1e-14,
-    "snes_stol": 1e-12,
     "snes_max_it": 4,
     "ksp_type": "preonly",
     "pc_type": "cholesky",
-    "pc_factor_mat_ordering_type": "nd",
 }
+_SPRING = 1e2
+"""How much stiffer than the energy the active constraints are. Their multipliers are known."""
 
 
 @contextmanager
-def _solver(options: Mapping[str, object] | None) -> Iterator[Any]:
-    """A SNES on this rank alone, whose options leave no trace in PETSc's database."""
-    snes = _petsc.SNES().create(_petsc.COMM_SELF)
+def _solver(team: Team, defaults: Mapping[str, object], options: Options) -> Iterator[Any]:
+    """A SNES whose options leave no trace in PETSc's database."""
+    team.gather()
+    snes = _petsc.SNES().create(team.comm)
     snes.setOptionsPrefix(f"dolfinx_sos_{next(_prefixes)}_")
-    database, settings = _petsc.Options(snes.getOptionsPrefix()), {**_DEFAULTS, **(options or {})}
+    database, settings = _petsc.Options(snes.getOptionsPrefix()), {**defaults, **(options or {})}
     try:
         for key, value in settings.items():
             database[key] = value
@@ -49,95 +54,79 @@ def _solver(options: Mapping[str, object] | None) -> Iterator[Any]:
         snes.destroy()
 
 
-def require_valid(options: Mapping[str, object] | None) -> None:
+def require_valid(options: Options) -> None:
     """Raise if PETSc rejects the options."""
-    if options is not None and not isinstance(options, Mapping):
+    if options is not None and not (
+        isinstance(options, Mapping) and all(isinstance(key, str) for key in options)
+    ):
         raise SOSError('petsc_options must be a dict, such as {"snes_monitor": None}.')
     if options:
-        with _solver(options):
+        with _solver(Team(), _DEFAULTS, options):
             pass
 
 
-class _Conditions:
-    """Stationarity in the variables that are off their bounds, and the active constraints.
+def polish(descent: Descent, start: Point, options: Options) -> Point:
+    """Newton's method from a descent's end, which counts if it is feasible and no higher.
 
-    Unknowns and equations are scaled to size one. The state is the change from the start.
+    Unless there are options, it is skipped where only rounding is left of the gradient. Collective.
     """
-
-    def __init__(self, descent: Descent, start: Point) -> None:
-        self._descent, self._start = descent, start
-        feasible, constraints = descent.feasible, descent.constraints
-        self._free = np.flatnonzero(feasible.off_bounds(start.x))
-        self._active = np.flatnonzero(
-            (start.multipliers != 0) | (constraints.lower == constraints.upper)
-        )
-        self._targets = np.where(start.multipliers > 0, constraints.upper, constraints.lower)
-        self.size = len(self._free) + len(self._active)
-        self._scale = np.maximum(descent.scale, np.abs(start.x))
-        rows, columns = descent.objective.pattern
-        entries = (
-            descent.objective.derivatives(start.x)[1] * self._scale[rows] * self._scale[columns]
-        )
-        self._unit = float(np.abs(entries).sum()) / max(1, len(start.x)) or 1.0
-
-    def point(self, state: Array) -> Array:
-        """The variables that a state stands for."""
-        x = self._start.x.copy()
-        x[self._free] += self._scale[self._free] * state[: len(self._free)]
-        return x
-
-    def evaluate(self, state: Array, *, jacobian: bool) -> Any:
-        """The residual, or its derivative."""
-        descent, x, multipliers = self._descent, self.point(state), self._start.multipliers.copy()
-        multipliers[self._active] += self._unit * state[len(self._free) :]
-        gradient, entries = descent.objective.derivatives(x)
-        pull, bend, _ = descent.constraints.derivatives(x, multipliers, 0 * multipliers)
-        if not jacobian:
-            missed = (descent.constraints(x) - self._targets)[self._active]
-            return np.append(((gradient + pull) * self._scale)[self._free] / self._unit, missed)
-        rows, columns = descent.system.rows, descent.system.columns
-        entries = np.append(entries, bend) * self._scale[rows] * self._scale[columns] / self._unit
-        matrix = sp.csr_array((entries, (rows, columns)), shape=(len(x), len(x)))[self._free][
-            :, self._free
-        ]
-        if len(self._active):
-            slopes = (descent.constraints.jacobian(x) * self._scale).tocsr()[self._active][
-                :, self._free
-            ]
-            matrix = sp.block_array([[matrix, slopes.T], [slopes, None]])
-        # Without pivoting, the factorization needs a diagonal that cannot vanish.
-        padding = np.repeat([1e-14, -1e-10], [len(self._free), len(self._active)])
-        return sp.csr_array(matrix + sp.diags_array(padding))
-
-
-def polish(descent: Descent, start: Point, options: Mapping[str, object] | None) -> Point:
-    """Newton's method from a descent's end. The result counts only if feasible and no higher."""
-    conditions = _Conditions(descent, start)
-    if not conditions.size:
+    layout, constraints = descent.layout, descent.constraints
+    if not layout.max(free := descent.feasible.off_bounds(start.x)):
         return start
-
-    def residual(_: Any, state: Any, out: Any) -> None:
-        out.array[:] = conditions.evaluate(state.array_r, jacobian=False)
-
-    def jacobian(_: Any, state: Any, matrix: Any, __: Any) -> None:
-        values = conditions.evaluate(state.array_r, jacobian=True)
-        matrix.setPreallocationCSR(
-            (
-                values.indptr.astype(_petsc.IntType),
-                values.indices.astype(_petsc.IntType),
-                values.data,
-            )
-        )
-        matrix.assemble()
-
-    with _solver(options) as snes, np.errstate(all="ignore"):
-        matrix = _petsc.Mat().createAIJ(conditions.size, nnz=1, comm=_petsc.COMM_SELF)
-        state, work = matrix.createVecs()
-        snes.setFunction(residual, work)
-        snes.setJacobian(jacobian, matrix)
-        snes.solve(None, state)
-        end = descent.at(descent.clip(conditions.point(state.array_r)))
-    before = descent.objective(start.x)
-    if end.feasible and end.value <= before + ROUNDING * abs(before):
+    penalty = _SPRING * descent.penalties(start.x) if constraints.exist else np.zeros(0)
+    merit = AugmentedLagrangian(descent.objective, constraints, penalty)
+    merit.multipliers = start.multipliers
+    with np.errstate(all="ignore"):
+        model = Model(descent, start.x, *merit.derivatives(start.x))
+        noise = ROUNDING * model.weights * descent.sizes(start.x)
+        x = start.x
+        if options or not (
+            start.converged and layout.max(free * model.gradient**2 / noise**2) <= 1
+        ):
+            x = descent.clip(x + _solved(descent, merit, x, model.weights, noise, options))
+        end = descent.at(restored(descent, x, ROUNDING, 2) if constraints.exist else x)
+    # Meeting a constraint more exactly may cost what its multiplier says.
+    worth = constraints.sum(np.abs(start.multipliers * constraints.excess(constraints(start.x))))
+    if end.feasible and end.value <= start.value + 2 * worth + layout.dot(noise, np.abs(start.x)):
         return replace(start, x=end.x, value=end.value)
     return start
+
+
+def _solved(
+    descent: Descent,
+    merit: AugmentedLagrangian,
+    x: Array,
+    weights: Array,
+    noise: Array,
+    options: Options,
+) -> Array:
+    """The change of the variables that are off their bounds. The equations have the size one."""
+    system, layout, free = descent.system, descent.layout, descent.feasible.off_bounds(x)
+    system.close()
+    sizes = descent.sizes(x)
+    unit = layout.dot(weights, sizes**2) / layout.count
+    sizes = sizes / np.sqrt(unit)
+    stored = PetscMatrix(layout, system.rows, system.columns, system.borders, upper=False)
+
+    def residual(_: Any, state: Any, out: Any) -> None:
+        gradient = merit.derivatives(x + stored.get(state) * sizes * np.sqrt(unit))[0]
+        stored.put(free * gradient * sizes / np.sqrt(unit), out)
+
+    def jacobian(_: Any, state: Any, __: Any, ___: Any) -> None:
+        _, entries, dense = merit.derivatives(x + stored.get(state) * sizes * np.sqrt(unit))
+        entries = system.restricted(entries, free) * sizes[system.rows] * sizes[system.columns]
+        stored.fill(entries, dense * free * sizes, weights * sizes**2 * np.where(free, NO_SHIFT, 1))
+
+    defaults: dict[str, object] = dict(_DEFAULTS)
+    defaults["snes_atol"] = np.sqrt(layout.dot(noise**2, sizes**2) / unit) / 16
+    if has_mumps() and layout.team.size + layout.count / 1e3 > 2:
+        defaults["pc_factor_mat_solver_type"] = "mumps"
+    elif layout.team.size > 1:
+        defaults |= {"pc_type": "redundant", "redundant_pc_type": "cholesky"}
+    else:
+        defaults["pc_factor_mat_ordering_type"] = "nd"
+    with closing(stored), _solver(layout.team, defaults, options) as snes:
+        snes.setFunction(residual, stored.right)
+        snes.setJacobian(jacobian, stored.matrix)
+        snes.solve(None, stored.solution)
+        return free * stored.get(stored.solution) * sizes * np.sqrt(unit)

@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.pop.rounding import ROUNDING
-
-UNIT = 2.0**-53
-"""The relative error of one operation. Underflow is not accounted for."""
+from dolfinx_sos.pop.rounding import ROUNDING, UNIT
 
 OUTWARD = 1 + 1e-6
 """Covers the rounding in a radius that took up to a billion operations."""

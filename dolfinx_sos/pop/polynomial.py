@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -82,6 +83,10 @@ class Batch:
         np.put_along_axis(result, columns, self.coefficients, axis=1)
         return result
 
+    def on(self, kept: Array) -> "Batch":
+        """With the variables numbered among those that are flagged."""
+        return Batch((np.cumsum(kept) - 1)[self.variables], self.coefficients)
+
     def take(self, rows: Array) -> "Batch":
         """Some of the polynomials."""
         return Batch(self.variables[rows], self.coefficients[rows])
@@ -118,6 +123,7 @@ class Polynomial:
     size: int
     terms: tuple[Batch, ...]
     constant: float = 0.0
+    cancels: ClassVar[bool] = True
 
     @classmethod
     def sum(cls, size: int, batches: Iterable[Batch]) -> "Polynomial":
@@ -136,12 +142,17 @@ class Polynomial:
         return self.constant + float(sum(term(x).sum() for term in self.terms))
 
     @cached_property
-    def _absolute(self) -> "Polynomial":
+    def absolute(self) -> "Polynomial":
+        """With the sizes of the coefficients."""
         return Polynomial(self.size, tuple(map(abs, self.terms)), abs(self.constant))
+
+    def on(self, kept: Array) -> "Polynomial":
+        """With the variables numbered among those that are flagged."""
+        return Polynomial(int(kept.sum()), tuple(t.on(kept) for t in self.terms), self.constant)
 
     def magnitude(self, x: Array) -> float:
         """The sum of the sizes of all monomial terms at a point. Rounding is relative to it."""
-        return self._absolute(np.abs(x))
+        return self.absolute(np.abs(x))
 
     @cached_property
     def pattern(self) -> tuple[Array, Array]:

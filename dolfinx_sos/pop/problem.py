@@ -80,6 +80,20 @@ class FeasibleSet:
         summands = [term for total in self.totals for term in total.polynomial.terms]
         return [*self.inequalities, *self.equalities, *summands]
 
+    @property
+    def involved(self) -> Array:
+        """Which variables occur in a constraint."""
+        occurs = np.zeros(len(self.lower), bool)
+        for batch in self.batches:
+            occurs[batch.variables] = True
+        return occurs
+
+    def on(self, kept: Array) -> "FeasibleSet":
+        """The set in some of the variables, which include the involved ones."""
+        local = (tuple(b.on(kept) for b in part) for part in (self.inequalities, self.equalities))
+        totals = tuple(replace(t, polynomial=t.polynomial.on(kept)) for t in self.totals)
+        return FeasibleSet(self.lower[kept], self.upper[kept], next(local), next(local), totals)
+
     def off_bounds(self, x: Array) -> Array:
         """Which variables lie strictly between their bounds."""
         return (self.lower < x) & (x < self.upper)
@@ -161,26 +175,10 @@ class Problem:
     @property
     def involved(self) -> Array:
         """Which variables occur in the objective or in a constraint."""
-        occurs = np.zeros(self.size, bool)
-        for batch in (*self.objective.terms, *self.feasible.batches):
+        occurs = self.feasible.involved
+        for batch in self.objective.terms:
             occurs[batch.variables] = True
         return occurs
-
-    def on_involved(self) -> "Problem":
-        """The same problem without the other variables."""
-        kept = self.involved
-        number, feasible = np.cumsum(kept) - 1, self.feasible
-
-        def renamed(batches: tuple[Batch, ...]) -> tuple[Batch, ...]:
-            return tuple(Batch(number[batch.variables], batch.coefficients) for batch in batches)
-
-        def shortened(polynomial: Polynomial) -> Polynomial:
-            return Polynomial(int(kept.sum()), renamed(polynomial.terms), polynomial.constant)
-
-        totals = tuple(replace(t, polynomial=shortened(t.polynomial)) for t in feasible.totals)
-        local = renamed(feasible.inequalities), renamed(feasible.equalities)
-        smaller = FeasibleSet(feasible.lower[kept], feasible.upper[kept], *local, totals)
-        return Problem(shortened(self.objective), smaller, self.kinds[kept])
 
     def element_cliques(self) -> Cliques:
         """The smallest cliques that hold each term and each local constraint."""

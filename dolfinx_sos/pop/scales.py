@@ -3,10 +3,12 @@
 They place starts and scale steps. No verdict rests on them.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dolfinx_sos.pop.polynomial import Batch
-from dolfinx_sos.pop.problem import FeasibleSet, Problem
+from dolfinx_sos.pop.problem import FeasibleSet, Problem, Total
 
 Array = np.ndarray
 
@@ -18,21 +20,15 @@ def coefficient_scale(problem: Problem) -> Array:
     it counts only for a kind that has no other size.
     """
     feasible, kinds = problem.feasible, problem.kinds
-    pressing = [batch.take(batch.coefficients[:, 0] < 0) for batch in feasible.inequalities]
-    own = [(list(problem.objective.terms), 1), (pressing, 0), (list(feasible.equalities), 0)]
-    scale = np.zeros(problem.size)
-    # A kind that has no size of its own takes one from its coupling to those that have.
-    for sources in (own, [(list(feasible.inequalities), 0)]):
-        for coupled in (False, True):
-            for kind in np.unique(kinds[scale == 0]):
-                members, others = kinds == kind, scale * (kinds != kind) * coupled
-                sizes = (_size_in(batches, lowest, members, others) for batches, lowest in sources)
-                scale[members] = max(sizes)
+    own = [
+        (list(problem.objective.terms), 1),
+        (_pressing(feasible), 0),
+        (list(feasible.equalities), 0),
+    ]
+    scale = _sizes_from(own, kinds, np.zeros(problem.size))
+    scale = _sizes_from([(list(feasible.inequalities), 0)], kinds, scale)
     for total in feasible.totals:
-        target = min((abs(b) for b in (total.lower, total.upper) if np.isfinite(b)), default=0.0)
-        reached = total.polynomial.magnitude(np.ones(problem.size))
-        if reached:
-            scale[scale == 0] = (target / reached) ** (1 / max(1, total.polynomial.degree))
+        scale[scale == 0] = _size_for(total, float)
     lower, upper = feasible.hull
     walls = _by_kind(_walls(feasible), kinds)
     scale = np.where(scale > 0, scale, np.where(walls > 0, walls, 1.0))
@@ -40,8 +36,47 @@ def coefficient_scale(problem: Problem) -> Array:
     return np.maximum(scale, _by_kind(np.clip(0, lower, upper), kinds))
 
 
-def outermost_scale(feasible: FeasibleSet, scale: Array) -> Array:
-    """A multiple of `scale` that reaches every bound, and the size where each constraint acts."""
+def constraint_scales(
+    feasible: FeasibleSet, kinds: Array, add: Callable[[float], float]
+) -> tuple[Array, Array]:
+    """The sizes that equations at nodes fix, and those that others call for at least, or zeros.
+
+    `add` sums a number over the ranks that share the totals.
+    """
+    fixed = _sizes_from([(list(feasible.equalities), 0)], kinds, np.zeros(len(kinds)))
+    least = _sizes_from([(_pressing(feasible), 0)], kinds, np.zeros(len(kinds)))
+    for total in feasible.totals:
+        if not total.lower <= add(total.polynomial.constant) <= total.upper:
+            involved = FeasibleSet(feasible.lower, feasible.upper, totals=(total,)).involved
+            least = np.maximum(least, involved * _size_for(total, add))
+    return fixed, least
+
+
+def _pressing(feasible: FeasibleSet) -> list[Batch]:
+    """The inequalities that the origin breaks."""
+    return [batch.take(batch.coefficients[:, 0] < 0) for batch in feasible.inequalities]
+
+
+def _sizes_from(sources: list[tuple[list[Batch], int]], kinds: Array, scale: Array) -> Array:
+    """Fill in sizes. A kind that has none of its own takes one from its coupling to the others."""
+    for coupled in (False, True) if any(batches for batches, _ in sources) else ():
+        for kind in np.unique(kinds[scale == 0]):
+            members, others = kinds == kind, scale * (kinds != kind) * coupled
+            sizes = (_size_in(batches, lowest, members, others) for batches, lowest in sources)
+            scale[members] = max(sizes)
+    return scale
+
+
+def _size_for(total: Total, add: Callable[[float], float]) -> float:
+    """About the size at which a total reaches its nearer limit."""
+    polynomial = total.polynomial
+    target = min((abs(b) for b in (total.lower, total.upper) if np.isfinite(b)), default=0.0)
+    reached = add(polynomial.magnitude(np.ones(polynomial.size)))
+    return (target / reached) ** (1 / max(1, polynomial.degree)) if reached else 0.0
+
+
+def outermost_factor(feasible: FeasibleSet, scale: Array) -> float:
+    """The multiple of `scale` that reaches every bound, and the size where each constraint acts."""
     factors = [1.0, np.max(_walls(feasible) / scale, initial=0.0)]
     for batch in (*feasible.inequalities, *feasible.equalities):
         factors.append(np.max(_root_bounds(_sizes_by_degree(batch, scale)), initial=0.0))
@@ -51,7 +86,7 @@ def outermost_scale(feasible: FeasibleSet, scale: Array) -> Array:
             sizes[: term.basis.degree + 1] += _sizes_by_degree(term, scale).sum(axis=0)
         sizes[0] += max((abs(b) for b in (total.lower, total.upper) if np.isfinite(b)), default=0)
         factors.append(_root_bounds(sizes[None])[0])
-    return scale * max(factors)
+    return float(max(factors))
 
 
 def _walls(feasible: FeasibleSet) -> Array:

@@ -1,15 +1,16 @@
 """What to tell the user when there is no certificate."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from dolfinx_sos.errors import format_bytes
 from dolfinx_sos.local.landscape import Landscape
+from dolfinx_sos.moments.cost import Cost
 from dolfinx_sos.moments.solver import Ending, Solver
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.escalation import next_order
+from dolfinx_sos.search.rung import Halt
 from dolfinx_sos.search.trial import Attempt
+from dolfinx_sos.status import Status
 
 CANCELLATION = (
     "The gap is at the level of rounding: the energy's terms are far larger than the differences "
@@ -51,10 +52,27 @@ def for_gap(last: Attempt, reason: str, solver: Solver) -> str:
     return f"{reason} Try {', '.join(remedies)} or tighter bounds."
 
 
-def for_runaway(landscape: Landscape, names: Sequence[str]) -> str:
-    """Why an energy may have no bottom. `names` has one for each scalar part. Collective."""
-    layout, descent = landscape.layout, landscape.descent
-    x = descent.clip(descent.scale * layout.random(0).uniform(-1, 1, len(descent.scale)))
+def unaffordable(
+    cost: Cost, order: int, memory: float, seconds: float, *, least: bool
+) -> Halt | None:
+    """What the paper's relaxation would take, if that is more than there is."""
+    opening = (
+        f"The next proof, the moment relaxation of order {order}, needs "
+        f"{'at least' if least else 'about'} {format_bytes(cost.memory)} and "
+        f"{duration(cost.seconds)}."
+    )
+    if cost.memory > memory:
+        remedy = "Try a coarser mesh or elements of lower degree, or raise max_memory"
+        return Halt(Status.GAP, f"{opening} {remedy} from {format_bytes(memory)}.")
+    if cost.seconds > seconds * (1 if least else limit.OPTIMISM):
+        return Halt(Status.TIME_LIMIT, f"{opening} Raise time_limit.")
+    return None
+
+
+def for_runaway(landscape: Landscape) -> str:
+    """Why an energy may have no bottom. Collective."""
+    layout, descent, names = landscape.layout, landscape.descent, landscape.names
+    x = descent.clip(descent.scale * layout.uniform(-1, 1, 0))
     entries, (rows, columns) = descent.objective.derivatives(x)[1], descent.objective.pattern
     linear, concave, convex = [], [], False
     for part in layout.present_parts:

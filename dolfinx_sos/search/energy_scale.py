@@ -112,7 +112,7 @@ class _Prober:
         self._room = self._layout.by_kind(upper - lower)
         self.sizes = np.minimum(sizes, self._room)
         self.held = ~response.model.free | response.held
-        self._load = self._layout.random(0).uniform(0, 2, len(sizes)) / self.sizes
+        self._load = self._layout.uniform(0, 2, 0) / self.sizes
         self._noise = ROUNDING * abs(point.value)
 
     def profile(self, part: Array) -> _Profile:

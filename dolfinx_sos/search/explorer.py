@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_sos.local.descent import Point
 from dolfinx_sos.local.runaway import followed
+from dolfinx_sos.local.survey import Survey
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.energy_scale import energy_scale
@@ -23,15 +24,26 @@ class Explorer:
 
     monitor: Monitor
 
-    def begin(self, pool: Pool, given: Array) -> Pool:
-        """Descend from a given point, from zero and from two constants."""
-        guess = pool.landscape.descent.scale
-        starts = [given] * bool(pool.landscape.layout.max(given != 0))
-        return self.descend(pool, [*starts, 0 * guess, guess / 2, -guess / 2], limit.TRIAL_STEPS)
+    def begin(self, pool: Pool, given: Array, known: Sequence[Array] = ()) -> Pool:
+        """Descend from known points, from a given one, from zero and from two constants."""
+        return self.descend(pool, [*known, *_usual_starts(pool, given)], limit.TRIAL_STEPS)
+
+    def begin_thriftily(self, pool: Pool, given: Array, found: Survey) -> Pool:
+        """Descend from the most promising start alone, and put off the others."""
+        descent, starts = pool.landscape.descent, found.starts
+        if descent.constraints.exist:
+            smooth = [sign * descent.scale * found.shape for sign in (1, -1)]
+            with np.errstate(all="ignore"):
+                points = [descent.at(descent.restored(x)) for x in (given, *starts[:1], *smooth)]
+            starts = [p.x for p in sorted(points, key=lambda p: (not p.feasible, p.value))]
+        pool = replace(pool, waiting=(*starts[1:3], *_usual_starts(pool, given)))
+        return self.descend(pool, starts[:1], limit.FULL_STEPS)
 
     def prepare(self, pool: Pool, seconds: float) -> Pool:
         """Descend from as many random points as a bound of this cost deserves."""
         landscape = pool.landscape
+        if pool.waiting and seconds > len(pool.waiting) * landscape.descent.seconds:
+            return self.descend(replace(pool, waiting=()), pool.waiting, limit.TRIAL_STEPS)
         affordable = limit.SCATTER_SHARE * seconds / landscape.descent.seconds
         numbers = range(pool.scattered, int(min(limit.MOST_SCATTERED, affordable)))
         if not numbers:
@@ -53,31 +65,56 @@ class Explorer:
 
     def descend(self, pool: Pool, starts: Sequence[Array], steps: int) -> Pool:
         """Add the ends of descents. Only a new best point is sure to be followed to the end."""
-        landscape, before = pool.landscape, pool.best
+        before = pool.best
         if not len(starts):
             return pool
         with self.monitor.stage("candidates"):
-            pool = self._add(pool, starts, steps)
+            with self.monitor.allotting(
+                limit.SEARCH_TIME_SHARE if before else limit.SOLVE_TIME_SHARE
+            ):
+                pool = self._add(pool, starts, steps)
             if pool.best is None or pool.best is before or pool.runaway:
                 return pool
             if not pool.best.converged:
-                pool = self._add(pool, [pool.best.x], limit.LAST_STEPS)
+                with self.monitor.allotting(limit.SEARCH_TIME_SHARE):
+                    pool = self._add(pool, [pool.best.x], limit.LAST_STEPS)
+            if pool.runaway or self._out_of_time(pool):
+                return pool
             pool = self._sharpened(_rescaled(pool))
-            # Most symmetric energies are even, and trying that costs one evaluation.
-            best = pool.points[0]
-            mirrored = landscape.judged(landscape.descent.at(landscape.descent.clip(-best.x)))
-            if mirrored.feasible and mirrored.value <= best.value + pool.tolerance(best.value):
-                pool = self._add(pool, [mirrored.x], steps)
+            best, pool = pool.best, self._mirrored(pool, steps)
             return pool if pool.best is best else _rescaled(pool)
+
+    def _out_of_time(self, pool: Pool) -> bool:
+        """Whether there is no time even for a Newton step. On a tiny problem there always is."""
+        seconds = pool.landscape.descent.seconds
+        return seconds > limit.NO_TIME and self.monitor.expired()
+
+    def _mirrored(self, pool: Pool, steps: int) -> Pool:
+        """Most symmetric energies are even in a field, and trying that costs one evaluation."""
+        landscape, best = pool.landscape, pool.points[0]
+        descent, layout, names = landscape.descent, landscape.layout, np.array(landscape.names)
+        own = list(dict.fromkeys(landscape.names))[: limit.MOST_MIRRORS]
+        flips = [True, *((names == name)[layout.parts] for name in own if len(own) > 1)]
+        for flip in flips:
+            x = descent.clip(np.where(flip, -best.x, best.x))
+            twin = landscape.judged(descent.at(x))
+            if not (twin.feasible and twin.value <= best.value + pool.tolerance(best.value)):
+                continue
+            if abs(twin.value - best.value) <= best.rounding and not descent.constraints.exist:
+                twin = replace(twin, converged=best.converged, value=best.value)
+                pool = replace(pool, points=pool.merged([replace(twin, rounding=best.rounding)]))
+            elif layout.max(np.abs(x - best.x) > limit.DISTINCT * layout.by_kind(best.x)):
+                pool = self._add(pool, [x], steps)
+        return pool
 
     def _sharpened(self, pool: Pool) -> Pool:
         """Go on from the best point by assembly, if the polynomial's noise may have stopped it."""
         landscape, best = pool.landscape, pool.points[0]
-        if best.rounding <= pool.tolerance(best.value) or landscape.exact is None:
+        if best.rounding <= pool.tolerance(best.value) or landscape.sharpen is None:
             return pool
         if self.monitor.expired():
             return pool
-        end = landscape.judged(landscape.careful(best.x, limit.FULL_STEPS))
+        end = landscape.judged(landscape.sharpen(best.x, limit.FULL_STEPS))
         if not (end.feasible and end.value < best.value) or end.runaway:
             return pool
         return _rescaled(replace(pool, points=(end, *pool.points[1:])))
@@ -96,13 +133,13 @@ class Explorer:
         descent, kinds = pool.landscape.descent, pool.landscape.layout.kinds
         size, starts = np.maximum(descent.scale, pool.extent), []
         # From very far, the way back to curved constraints is a long crawl.
-        distances = limit.FAR if descent.feasible.is_box else limit.FAR[:1]
+        distances = limit.FAR[:1] if descent.constraints.exist else limit.FAR
         for number, distance in enumerate(np.resize(distances, 2 * len(distances))):
             rough = _noise(pool, 3, number)
-            levels = np.random.default_rng(number).standard_normal(kinds.max(initial=0) + 1)
+            levels = np.random.default_rng(number).standard_normal(pool.landscape.layout.kind_count)
             for shape in (rough, levels[kinds] + limit.RIPPLE * rough):
                 starts += [sign * distance * size * shape for sign in (1, -1)]
-        steps = limit.FULL_STEPS if descent.feasible.is_box else limit.TRIAL_STEPS
+        steps = limit.TRIAL_STEPS if descent.constraints.exist else limit.FULL_STEPS
         return self.descend(pool, starts, steps)
 
     def _add(self, pool: Pool, starts: Sequence[Array], steps: int) -> Pool:
@@ -110,6 +147,8 @@ class Explorer:
         landscape, team = pool.landscape, pool.landscape.team
         ends: list[Point] = []
         for first in range(0, len(starts), team.size):
+            if (ends or pool.points) and self.monitor.expired():
+                break
             own = starts[first : first + team.size][team.rank :][:1]
             for part in team.gather([landscape.descent(start, steps) for start in own]):
                 for end in (landscape.judged(end) for end in part if end.feasible):
@@ -127,9 +166,17 @@ class Explorer:
         return followed(landscape, end, lowest.x, lowest.value)
 
 
+def _usual_starts(pool: Pool, given: Array) -> list[Array]:
+    guess = pool.landscape.descent.scale
+    return [given] * bool(pool.landscape.layout.max(given != 0)) + [
+        0 * guess,
+        guess / 2,
+        -guess / 2,
+    ]
+
+
 def _noise(pool: Pool, *seed: int) -> Array:
-    layout = pool.landscape.layout
-    return layout.random(*seed).standard_normal(len(layout.kinds))
+    return pool.landscape.layout.normal(*seed)
 
 
 def _rescaled(pool: Pool) -> Pool:

@@ -24,7 +24,7 @@ def find_gauge(plan: Plan, pool: Pool) -> tuple[Array, Array] | None:
         entries = descent.objective.derivatives(x)[1] * (free[system.rows] & free[system.columns])
         weights = descent.dominant(entries)
         weights = np.where(weights > 0, weights, weights.max() or 1.0)
-        solve = system.matrix(entries, np.zeros((0, len(x))))(weights * np.where(free, SHIFT, 1.0))
+        solve = system.factor(entries, weights * np.where(free, SHIFT, 1.0))
         if solve is None or not free.any():
             continue
         pivots, directions = null_space(solve, weights * free, random.standard_normal)

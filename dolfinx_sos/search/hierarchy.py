@@ -1,7 +1,7 @@
 """The paper's hierarchy of moment relaxations, as a rung: which one, which solver, and what for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
 
@@ -12,6 +12,7 @@ from dolfinx_sos.moments.solver import Ending, Solver
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.coarse import OutOfReach
 from dolfinx_sos.search.escalation import stronger_plans
 from dolfinx_sos.search.gauge import find_gauge
 from dolfinx_sos.search.plan import Plan
@@ -20,7 +21,7 @@ from dolfinx_sos.search.rung import Halt, Proof, State, Step
 from dolfinx_sos.search.settings import Settings
 from dolfinx_sos.search.trial import Attempt, Goal, Trial
 from dolfinx_sos.search.workshop import Workshop
-from dolfinx_sos.status import Status
+from dolfinx_sos.status import Method, Status
 
 _STATUSES = {Ending.STALLED: Status.STALLED, Ending.ITERATION_LIMIT: Status.ITERATION_LIMIT}
 
@@ -32,6 +33,7 @@ class Hierarchy:
         first: The plan.
         solvers: From fast to precise.
         held: For each variable, the size of the values of its kind that are not free.
+        confine: Finds a box that is proven to hold the minimizers.
     """
 
     def __init__(
@@ -41,9 +43,11 @@ class Hierarchy:
         settings: Settings,
         monitor: Monitor,
         held: np.ndarray | float = 0.0,
+        confine: Callable[[Pool], tuple[np.ndarray, np.ndarray] | None] = lambda pool: None,
     ) -> None:
         self._first, self._solvers, self._settings, self._held = first, solvers, settings, held
         self._workshop = Workshop(solvers, settings.max_memory, monitor)
+        self._monitor, self._confine = monitor, confine
 
     def offer(self, state: State) -> Step | Halt:
         """Go on with the last plan while that may help, and then turn to another."""
@@ -51,15 +55,33 @@ class Hierarchy:
         trials = [proof.record for proof in state.proofs if isinstance(proof.record, Trial)]
         if not self._first.problem.size:
             only = pool.points[0]
-            return Step(0.0, lambda: Proof(only.value, mean=only.x, complete=True))
+            return Step(
+                0.0, lambda: Proof(only.value, Method.HIERARCHY, mean=only.x, complete=True)
+            )
         if not trials:
-            return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
+            return self._first_step(state)
+        if trials[-1].ending is Ending.TIME_LIMIT:
+            return Halt(Status.TIME_LIMIT)
         by_plan = [list(own) for _, own in groupby(trials, lambda trial: trial.plan)]
         if not pool.outgrows(trials[-1].plan.box):
             trial = self._continuation(by_plan[-1], state)
             if trial is not None:
                 return self._workshop.step(trial, pool)
         return self._escalation([self._attempt(own, state) for own in by_plan], state)
+
+    def _first_step(self, state: State) -> Step | Halt:
+        """The step on the first plan, or one in its place if that cannot be afforded."""
+        pool, memory, solver = state.pool, self._settings.max_memory, self._solvers[0]
+        if self._settings.insist:
+            return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
+        order, remaining = int(self._first.orders.max()), self._monitor.remaining
+        cost = solver.cost(self._first.least_cost)
+        if (halt := advice.unaffordable(cost, order, memory, remaining, least=True)) is None:
+            cost = solver.cost(self._workshop.cost(self._first, pool, checked=False))
+            halt = advice.unaffordable(cost, order, memory, remaining, least=False)
+        if halt is not None:
+            return OutOfReach(halt).offer(state)
+        return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
 
     def _opening(self, plan: Plan, pool: Pool, *, refute: bool = False) -> Trial:
         """The first trial of a plan. Raises if that is too large."""
@@ -105,7 +127,8 @@ class Hierarchy:
         return again(Goal.SOLVE, latest.level + 1) if self._can_sharpen(latest) else None
 
     def _box_follows(self, plan: Plan) -> bool:
-        return self._settings.automatic_box and not plan.posed.feasible.is_bounded
+        bounded = plan.box is not None or plan.problem.feasible.is_bounded
+        return self._settings.automatic_box and not bounded
 
     def _can_sharpen(self, trial: Trial) -> bool:
         """Whether a more precise solver exists, and is affordable."""
@@ -140,14 +163,20 @@ class Hierarchy:
         if last.gap <= state.proof.rounding and not outgrown:
             return Halt(status, advice.CANCELLATION)
         boxes = len({id(attempt.plan.box) for attempt in history if attempt.plan.box is not None})
+        unconfined = not any(a.plan.posed.feasible.is_bounded for a in history)
         wants_box = settings.automatic_box and (not boxes or outgrown) and pool.best is not None
         reason = advice.ORDER_FIXED if settings.order else advice.NO_PROGRESS
         try:
             if plan is self._first and (gauge := find_gauge(plan, pool)) is not None:
                 return self._workshop.step(self._opening(replace(plan, gauge=gauge), pool), pool)
+            confinable = unconfined and pool.best is not None and plan.gauge is None
+            if confinable and (limits := self._confine(pool)) is not None:
+                return self._workshop.step(
+                    self._opening(replace(plan, confined=limits), pool), pool
+                )
             if wants_box and boxes < limit.MOST_BOXES:
                 box = np.maximum(limit.BOX * pool.extent, self._held)
-                boxed = replace(plan, box=box, gauge=None)
+                boxed = replace(plan, box=box, gauge=None, confined=None)
                 return self._workshop.step(self._opening(boxed, pool), pool)
             fixed = settings.order or last.ending is Ending.ITERATION_LIMIT or outgrown
             for stronger in () if fixed else stronger_plans(history):

@@ -21,6 +21,7 @@ class Plan:
     Attributes:
         box: The half-widths of a box of our choosing, to which the bound is then confined.
         gauge: Lower and upper limits that cut off flat directions, and with them no energy.
+        confined: Limits beyond which the energy is proven to be above that of a known point.
         products: Whether products of one-sided bounds are constraints too.
     """
 
@@ -29,6 +30,7 @@ class Plan:
     orders: Array
     box: Array | None = None
     gauge: tuple[Array, Array] | None = None
+    confined: tuple[Array, Array] | None = None
     products: bool = False
 
     @classmethod
@@ -47,13 +49,14 @@ class Plan:
         feasible = self.problem.feasible
         feasible = feasible.with_products(self.cliques) if self.products else feasible
         feasible = feasible if self.box is None else feasible.within(-self.box, self.box)
-        feasible = feasible if self.gauge is None else feasible.within(*self.gauge)
+        for limits in filter(None, (self.gauge, self.confined)):
+            feasible = feasible.within(*limits)
         return replace(self.problem, feasible=feasible)
 
     @property
     def is_cone(self) -> bool:
         """Whether the set is a cone, on which all orders give the same bound."""
-        return self.box is None and self.problem.feasible.is_cone
+        return self.box is None and self.confined is None and self.problem.feasible.is_cone
 
     @cached_property
     def _lifted_cliques(self) -> Cliques:

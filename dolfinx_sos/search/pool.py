@@ -23,6 +23,7 @@ class Pool:
         runaway: Whether the energy has been seen to fall without end within the feasible set.
         scattered: How many random starts have been tried.
         tried: The names of the explorations that are made only once.
+        waiting: Starts that are put off until a bound is dear enough to deserve them.
     """
 
     landscape: Landscape
@@ -32,6 +33,7 @@ class Pool:
     runaway: bool = False
     scattered: int = 0
     tried: frozenset[str] = field(default_factory=frozenset)
+    waiting: tuple[Array, ...] = ()
 
     @property
     def best(self) -> Point | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.pool import Pool
-from dolfinx_sos.status import Status
+from dolfinx_sos.status import Method, Status
 
 Array = np.ndarray
 
@@ -32,6 +32,7 @@ class Proof:
     """
 
     bound: float
+    method: Method | None = None
     box: Array | None = None
     starts: Sequence[Array] = ()
     extracted: Sequence[Array] = ()

@@ -10,6 +10,7 @@ class Settings:
 
     Attributes:
         automatic_box: Whether the bound may hold on a box of our choosing.
+        insist: Whether the first relaxation is solved whatever it costs, or else refused.
     """
 
     order: int | None = None
@@ -17,3 +18,4 @@ class Settings:
     refine: bool = True
     tol: float = 1e-6
     max_memory: float = math.inf
+    insist: bool = True

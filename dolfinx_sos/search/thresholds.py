@@ -59,8 +59,10 @@ STARTS_A_ROUND = 4
 """Enough to share among ranks, and few enough to stop soon after a success."""
 FAR = (1e1, 1e4)
 """In sizes of the best point. There the terms of highest degree decide whether it has a bottom."""
-MOST_MIRRORS = 4
+MOST_MIRRORS = 6
 """Components whose signs are flipped, one at a time, to find the twin of a minimizer."""
+LAST_STARTS, LAST_SECONDS = 2, 3.0
+"""Random starts, or as many as take this long, before giving up for want of an affordable bound."""
 RIPPLE = 0.01
 """Noise on a constant start, which breaks its symmetry and adds little gradient energy."""
 SIZING_POINTS = 8
@@ -80,6 +82,8 @@ SETTLED = 0.9
 """Of the tolerance. The search stops within it, which leaves room for the last Newton steps."""
 POLISH_SHARE = 0.01
 """Of the tolerance, by which those steps may raise the energy. They gain digits in the point."""
+DISAGREEMENT = 1e-7
+"""Of the energy. A bound that is so far above DOLFINx's value shows a fault, and no rounding."""
 SOLVE_SHARE = 0.1
 """Of the tolerance, that a solve may use up."""
 ANCHOR_SHARE = 0.05
@@ -94,6 +98,38 @@ SOLVES_A_PRECISION = 2
 """A new best point rescales the relaxation, so a second solve may help. A third seldom does."""
 SAMPLES = 16
 """Points that are rounded from moments that are not flat. Each costs a descent."""
+
+# The rungs below the hierarchy.
+
+TINY_EXPANSION = 3e4
+"""Up to so many coefficients, descents on the polynomial are faster than by DOLFINx's assembly."""
+MOST_TANGENTS = 6
+"""Best points at which the tangent is tried. If they keep coming, the energy has many wells."""
+TANGENT_SHARE = 0.1
+"""Of the tolerance, that the tangent gives up for curvature."""
+MOST_SLACKS = 5
+"""Quadratics for one point: one that touches, one with a margin, and three to adjust that."""
+MOST_PINS = 6
+"""Flat directions that are set apart. Each costs two factorizations, and symmetries give few."""
+TILTS = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0, 1024.0)
+"""What a quadratic gives up to become convex, relative to the energy's scale."""
+TILTS_KEPT = 2
+"""The first convex one may barely be so. Those after the second only lose more."""
+MOST_CONFINED = 5000
+"""Variables for which a box is proven. Each costs a solve."""
+WIDEST_PROVEN_BOX = 200.0
+"""In sizes of the best points. A relaxation gains nothing from a wider box."""
+
+# Time.
+
+SOLVE_TIME_SHARE = 0.9
+"""Of the time that is left, for one solve. The rest goes to descents from its points."""
+SEARCH_TIME_SHARE = 0.5
+"""The same for one round of descents, which leaves time for a bound."""
+NO_TIME = 0.1
+"""Seconds that may pass after the time limit, to measure the scale of a small problem's gap."""
+OPTIMISM = 2.0
+"""A solve is begun if it is estimated at up to this multiple of the time that is left."""
 
 # Stronger relaxations. Times are estimates from sizes alone, so that runs repeat.
 

@@ -54,7 +54,7 @@ def unrefined_points(state: State) -> list[Point]:
         descent.feasible if proof.box is None else descent.feasible.within(-proof.box, proof.box)
     )
     raw = [landscape.judged(descent.at(inside.pulled_in(x))) for x in proof.extracted]
-    near = [point for point in raw if descent.constraints.violation(point.x) <= pool.tol]
+    near = [point for point in raw if descent.violation(point.x) <= pool.tol]
     points = replace(pool, points=()).merged(near or raw[:1])
     highest = points[0].value + pool.tolerance(points[0].value)
     return [replace(point, feasible=bool(near)) for point in points if point.value <= highest]

@@ -18,6 +18,7 @@ from dolfinx_sos.search.plan import Plan
 from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import Proof, Step
 from dolfinx_sos.search.trial import Goal, Trial
+from dolfinx_sos.status import Method
 
 Array = np.ndarray
 
@@ -30,7 +31,7 @@ class Workshop:
         self._built: tuple[Plan, object, MomentRelaxation] | None = None
         self._costs: dict[Plan, Cost] = {}
 
-    def cost(self, plan: Plan, pool: Pool) -> Cost:
+    def cost(self, plan: Plan, pool: Pool, *, checked: bool = True) -> Cost:
         """What the native solver needs in double precision. Raises if there is no room."""
         if plan not in self._costs:
             with self._monitor.stage("relaxation"):
@@ -38,7 +39,8 @@ class Workshop:
             relaxation = self._relaxation(plan, pool, self._solvers[0])
             with self._monitor.stage("ordering"):
                 self._costs[plan] = cost_of(relaxation, self._solvers[0].threads)
-        plan.require_room(self._max_memory, self._solvers[0].cost(self._costs[plan]).memory)
+        if checked:
+            plan.require_room(self._max_memory, self._solvers[0].cost(self._costs[plan]).memory)
         return self._costs[plan]
 
     def step(self, trial: Trial, pool: Pool) -> Step:
@@ -73,7 +75,7 @@ class Workshop:
         if trial.goal is Goal.REFUTE:
             with self._monitor.stage("solve"):
                 empty = team.gather(solver.proves_empty(relaxation))[0]
-            return Proof(math.inf if empty else -math.inf, record=trial)
+            return Proof(math.inf if empty else -math.inf, Method.HIERARCHY, record=trial)
 
         centre, scale = relaxation.centre[:size], relaxation.scale[:size]
         shift, doubt = _anchor(pool, centre, relaxation.offset)
@@ -81,7 +83,7 @@ class Workshop:
         def accuracy(value: float) -> float:
             return limit.SOLVE_SHARE * pool.tolerance(value + shift)
 
-        with self._monitor.stage("solve"):
+        with self._monitor.stage("solve"), self._monitor.allotting(limit.SOLVE_TIME_SHARE):
             if trial.goal is Goal.CERTIFY:
                 solution = solver.certify(relaxation, accuracy(relaxation.offset))
             else:
@@ -89,9 +91,12 @@ class Workshop:
         # Ranks that each solved a copy follow rank 0.
         agreed: Solution = team.gather(replace(solution, y=None))[0]
         bound = agreed.bound + shift - doubt
+        if plan.confined is not None:
+            # Outside the box, the energy is only known to be above that of the best point.
+            bound = min(bound, pool.points[0].value)
         trial = replace(trial, ending=agreed.ending, bound=bound, value=agreed.value + shift)
         rounding = pool.landscape.rounding(np.abs(centre) + scale)
-        proof = Proof(bound, plan.box, rounding=rounding, record=trial)
+        proof = Proof(bound, Method.HIERARCHY, plan.box, rounding=rounding, record=trial)
         if trial.goal is Goal.CERTIFY:
             complete = agreed.ending is Ending.SOLVED and plan.gauge is None
             return replace(proof, mean=centre, complete=complete)

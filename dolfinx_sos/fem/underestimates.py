@@ -1,0 +1,169 @@
+"""What the densities of a statement prove: quadratics below its Lagrangian, and a floor."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_sos.fem.integrands import densities_of
+from dolfinx_sos.fem.rigid import flat_directions
+from dolfinx_sos.fem.statement import Statement
+from dolfinx_sos.pointwise.density import Density
+from dolfinx_sos.pointwise.floors import floor
+from dolfinx_sos.pointwise.minorant import Minorant, minorant
+from dolfinx_sos.pop.problem import FeasibleSet
+from dolfinx_sos.pop.quadratic import Quadratic
+from dolfinx_sos.pop.rounding import ROUNDING
+
+Array = np.ndarray
+
+
+class Underestimates:
+    """The search's `Minorants`. Methods are collective, and leave the unknowns alone.
+
+    Args:
+        statement: The problem.
+        feasible: Its set, with the constraints at nodes that this rank answers for.
+        densities: Those of the energy on this rank's cells.
+        summed: Whether each rank gets whole quadratics, in place of its summand. Each then answers
+            for all constraints.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        feasible: FeasibleSet,
+        densities: Sequence[Density],
+        *,
+        summed: bool,
+    ) -> None:
+        self._statement, self._unknowns, self._feasible = statement, statement.unknowns, feasible
+        self.densities, self._team, self._summed = densities, statement.unknowns.team, summed
+        self._flat: Array | None = None
+        self._rows = np.concatenate(self._unknowns.rows)
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        """The map from the variables to this rank's DOFs."""
+        return self._unknowns.matrix[self._rows]
+
+    def dofs(self, x: Array) -> Array:
+        """This rank's DOFs at a point."""
+        return self._unknowns.offset[self._rows] + self.matrix @ x
+
+    @cached_property
+    def _copies(self) -> bool:
+        """Whether each DOF is a variable or a given number, so that the map has no rounding."""
+        return bool(np.all(np.diff(self.matrix.indptr) <= 1) and np.all(self.matrix.data == 1))
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array] | None:
+        lower, upper = self._feasible.hull
+        if not (self._copies and np.isfinite([lower, upper]).any()):
+            return None
+        return self.dofs(lower), self.dofs(upper)
+
+    @cached_property
+    def _integrals(self) -> list[list[Density]]:
+        functions = self._unknowns.functions
+        return [list(densities_of(form, functions)) for form in self._statement.integrals]
+
+    @cached_property
+    def _nodal(self) -> list[Density]:
+        feasible = self._feasible
+        return [Density.of_batch(b) for b in (*feasible.inequalities, *feasible.equalities)]
+
+    def floor(self) -> float:
+        """A bound that needs no candidate."""
+        parts = self._team.gather(floor(self.densities, self._box))
+        return math.fsum(parts) - ROUNDING * math.fsum(map(abs, parts))
+
+    def flat_directions(self) -> Array:
+        """Rows along which the energy's terms above degree one are constant."""
+        if self._flat is None:
+            self._flat = flat_directions(self._unknowns, self.densities)
+        return self._flat
+
+    def margin_for(self, loss: float) -> float:
+        """About the margin that costs `loss`."""
+        curved = [density for density in self.densities if density.groups]
+        volume = self._team.sum(sum(np.abs(density.weights).sum() for density in curved))
+        return loss / volume if volume else 0.0
+
+    def quadratic(
+        self, x: Array, scale: Array, factors: Array, margin: float, reach: float
+    ) -> Quadratic | None:
+        """A quadratic in v below E + Σ factor · constraint at x + v, within the bounds.
+
+        Args:
+            x: The point.
+            scale: The sizes of the variables.
+            factors: For the polynomials of this rank's constraints at nodes, then for the totals.
+            margin: The energy per unit of volume to give up for curvature.
+            reach: That of the reserve.
+        """
+        count = len(factors) - len(self._feasible.totals)
+        pairs = [(1.0, density) for density in self.densities]
+        for number in np.flatnonzero(factors[count:]):
+            pairs += [(factors[count + number], part) for part in self._integrals[number]]
+        found = minorant(pairs, self.dofs(x), self._box, margin, reach)
+        parts = [None if found is None else self._in_variables(found, x, scale)]
+        parts = self._team.gather(parts[0]) if self._summed else parts
+        if factors[:count].any():
+            own = np.split(factors[:count], np.cumsum([len(d.dofs) for d in self._nodal])[:-1])
+            nodal = minorant(zip(own, self._nodal, strict=True), x, self._feasible.hull)
+            parts.append(None if nodal is None else _plain(replace(nodal, reserve=None)))
+        if self._team.max(any(part is None for part in parts)):
+            return None
+        return reduce(add, filter(None, parts))
+
+    def _in_variables(self, found: Minorant, x: Array, scale: Array) -> Quadratic:
+        """The quadratic in v, where the DOFs change by P v, to the rounding of both."""
+        own, matrix, sizes = _plain(found), self.matrix, abs(self.matrix)
+        slope_error, constant = own.slope_error + ROUNDING / 4 * np.abs(own.slope), own.constant
+        if not self._copies:
+            doubt = ROUNDING * (np.abs(self.dofs(0 * x)) + sizes @ np.abs(x))
+            forces = abs(own.matrix) @ doubt
+            constant -= 2 * float(doubt @ (np.abs(own.slope) + slope_error + forces))
+            slope_error = slope_error + 2 * (forces + ROUNDING * np.abs(own.slope))
+
+        def mapped(form: sp.coo_array) -> sp.coo_array:
+            if self._copies and not self._unknowns.tied.any():
+                names = np.full(matrix.shape[0], -1, np.int32)
+                names[np.diff(matrix.indptr) > 0] = matrix.indices
+                rows, columns = names[form.row], names[form.col]
+                kept = (rows >= 0) & (columns >= 0)
+                return sp.coo_array((form.data[kept], (rows[kept], columns[kept])), (len(x),) * 2)
+            error = 3 * ROUNDING * (abs(form) @ (sizes @ scale)) @ sizes / scale
+            product = matrix.T @ form @ matrix
+            return sp.coo_array((product + product.T) / 2 - sp.diags_array(error))
+
+        return replace(
+            own,
+            constant=constant,
+            slope=own.slope @ matrix,
+            slope_error=slope_error @ sizes,
+            matrix=mapped(own.matrix),
+            reserve=None if own.reserve is None else mapped(own.reserve),
+        )
+
+
+def _plain(found: Minorant) -> Quadratic:
+    """With a quarter more than its allowances, which pays for adding it to others."""
+
+    def lowered(matrix: sp.csr_matrix, error: Array) -> sp.coo_array:
+        return sp.coo_array(matrix - sp.diags_array(1.25 * error))
+
+    return Quadratic(
+        found.constant - found.allowance / 4,
+        found.slope,
+        1.25 * found.slope_error,
+        lowered(found.K, found.curvature_error),
+        1.25 * found.allowance,
+        found.strict,
+        None if found.reserve is None else lowered(found.reserve, found.reserve_error),
+    )

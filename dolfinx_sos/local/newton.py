@@ -1,0 +1,180 @@
+"""A shifted, projected Newton method that cannot end on a saddle.
+
+Bounds are kept by projection (Bertsekas, SIAM J. Control Optim. 20, 1982).
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from enum import Enum, auto
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_sos.local.lagrangian import AugmentedLagrangian
+from dolfinx_sos.local.model import Model
+from dolfinx_sos.local.projection import corrected
+from dolfinx_sos.pop.rounding import ROUNDING
+
+if TYPE_CHECKING:
+    from dolfinx_sos.local.descent import Descent
+
+Array = np.ndarray
+Move = tuple[Array, float]
+
+_TINY = 1e-13
+"""A step of this relative length changes nothing that matters."""
+_LAST = 1e-7
+"""One exact step of this relative length leaves an error of its square."""
+_COARSEST, _FINEST = 0.03, 1e-5
+"""The accuracy of an iterated step, which tightens as the steps shrink."""
+_FLAT = 1e-13
+"""A negative curvature below this share of the Hessian's entries is rounding."""
+_STATIONARY = 1e3
+"""A step that promises more than this many times the noise has to show in the value."""
+
+
+class Stop(Enum):
+    """Why Newton's method stopped."""
+
+    MINIMUM = auto()
+    """The gradient is at the level of rounding, and no direction curves downwards."""
+    HORIZON = auto()
+    UNFINISHED = auto()
+
+
+class Newton:
+    """Minimizes a merit function within the bounds. Methods are collective."""
+
+    def __init__(self, descent: "Descent", merit: AugmentedLagrangian, horizon: Array) -> None:
+        self._descent, self._layout = descent, descent.layout
+        self._merit, self._horizon = merit, horizon
+
+    def __call__(self, x: Array, steps: Iterator[int]) -> tuple[Array, Stop]:
+        """The end point, after at most as many steps as the iterator yields."""
+        descent, layout, merit = self._descent, self._layout, self._merit
+        value, shift, promised, length = merit(x), 1e-2, math.inf, 1.0
+        clock, exact = time.perf_counter(), False
+        for _ in steps:
+            if descent.expired(-clock + (clock := time.perf_counter())):
+                break
+            model = Model(descent, x, *merit.derivatives(x))
+            exact |= length**2 < _LAST and bool(descent.system.factorizer.patience)
+            step = model.step(shift, None if exact else min(max(length, _FINEST), _COARSEST))
+            if step is None:
+                break
+            shift = model.shift if model.factored and not model.convex else shift
+            effective = np.where(model.free, step, descent.clip(x + step) - x)
+            previous, promised = promised, -layout.dot(model.gradient, effective)
+            length = layout.max(np.abs(effective) / descent.sizes(x))
+            coarse, fine = self._noise(x, value, model)
+            moved = None
+            if promised > fine and length > _TINY:
+                moved = self._search(x, value, step, model, fine / promised)
+            # Values cannot judge a very small step, but the shrinking gradient can.
+            shrinking = length > _TINY and promised < min(previous / 2, _STATIONARY * coarse)
+            if moved is None and model.convex and shrinking:
+                trial = descent.clip(x + step)
+                moved = (trial, after) if (after := merit(trial)) <= value + 10 * coarse else None
+            if moved is None and not model.factored:
+                exact, promised = True, previous
+                continue
+            last = exact and model.convex and length < _LAST and promised < 1e-4 * previous
+            if moved is None and not model.convex:
+                moved, model.convex = self._leave_saddle(x, value - fine, model)
+            if moved is None or last:
+                x = x if moved is None else moved[0]
+                if model.convex and (promised <= _STATIONARY * coarse or length <= _TINY or last):
+                    descent.system.recent_at = x
+                    return x, Stop.MINIMUM
+                break
+            (x, value), exact = moved, False
+            if descent.beyond(x, self._horizon):
+                return x, Stop.HORIZON
+        return x, Stop.UNFINISHED
+
+    def _noise(self, x: Array, value: float, model: Model) -> tuple[float, float]:
+        """The noise in a value: if its terms are multiplied out, and as it is computed."""
+        terms = self._layout.dot(model.weights, x**2)
+        coarse = ROUNDING * (abs(value) + terms)
+        if self._descent.objective.cancels:
+            return coarse, coarse
+        return coarse, ROUNDING * (abs(value) + math.sqrt(abs(value) * terms))
+
+    def _search(
+        self, x: Array, value: float, step: Array, model: Model, shortest: float
+    ) -> Move | None:
+        """Backtrack to a sufficient decrease, or lengthen a step that the shift has shortened."""
+        path, length = self._path(x, step), 1.0
+        while True:
+            slope = self._layout.dot(model.gradient, self._descent.clip(x + length * step) - x)
+            trial, after = path(length, value + slope / 4)
+            if after < value + 1e-4 * min(0.0, slope):
+                break
+            if not (length := length / 3) > max(shortest / 10, 1e-17):
+                return None
+        if length == 1.0 and (not model.convex or after < value + 0.55 * slope):
+            while (length := 2 * length) < 1e4:
+                if not (further := path(length, after))[1] < after:
+                    break
+                trial, after = further
+        return trial, after
+
+    def _path(self, x: Array, step: Array) -> "_Path":
+        return _Path(self._descent, self._merit, x, step)
+
+    def _leave_saddle(self, x: Array, value: float, model: Model) -> tuple[Move | None, bool]:
+        """A lower point along negative curvature, and failing that whether there is none."""
+        for thorough in (False, True):
+            if thorough:
+                # Only a shift near the least that succeeds brings out a weak mode.
+                model.factor(16 * _FLAT, growth=16.0)
+            direction, curvature = model.softest_mode()
+            if curvature < -_FLAT:
+                direction /= self._layout.max(np.abs(direction) / self._descent.scale)
+                paths = [self._path(x, sign * direction) for sign in (1, -1)]
+                for length in 4.0 ** -np.arange(14):
+                    for path in paths:
+                        if (moved := path(length, value))[1] < value:
+                            return moved, False
+        # A bound without a force can block the mode, and rounding can hide what it gains.
+        return None, True
+
+
+class _Path:
+    """Points along a step, bent so that curved constraints change as their tangents predict.
+
+    On a straight line a stiff penalty would allow only very short steps.
+    """
+
+    def __init__(
+        self, descent: "Descent", merit: AugmentedLagrangian, x: Array, step: Array
+    ) -> None:
+        self._descent, self._merit, self._x, self._step = descent, merit, x, step
+
+    @cached_property
+    def _tangent(self) -> tuple[Array, Array, sp.csr_array, Array]:
+        constraints, taut = self._descent.constraints, self._merit.taut(self._merit.forces(self._x))
+        return constraints(self._x), taut, *constraints.jacobian(self._x)
+
+    def __call__(self, length: float, enough: float) -> Move:
+        """The point and its value. It is not bent if the straight one is below `enough`."""
+        descent, layout = self._descent, self._descent.layout
+        trial = descent.clip(self._x + length * self._step)
+        straight = trial, self._merit(trial)
+        if not descent.curved or straight[1] < enough:
+            return straight
+        (values, taut, own, totals), change = self._tangent, trial - self._x
+        wanted = values + np.append(own @ change, [layout.dot(row, change) for row in totals])
+        unit = descent.sizes(trial)
+        before, bent = math.inf, trial
+        for _ in range(4):
+            errors = taut * (descent.constraints(bent) - wanted)
+            if not 1e-9 < (error := layout.max(np.abs(errors))) < before:
+                break
+            before, bent = error, corrected(descent, bent, errors, unit)
+        if bent is trial or not (value := self._merit(bent)) < straight[1]:
+            return straight
+        return bent, value

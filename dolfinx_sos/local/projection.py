@@ -1,0 +1,49 @@
+"""Moving a point onto constraints, without regard to the objective. All of it is collective."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dolfinx_sos.local.krylov import conjugate_gradients
+
+if TYPE_CHECKING:
+    from dolfinx_sos.local.descent import Descent
+
+Array = np.ndarray
+
+_ITERATIONS = 20
+"""Constraints at nodes seldom share variables, and then one iteration is exact."""
+
+
+def corrected(descent: "Descent", x: Array, errors: Array, unit: Array) -> Array:
+    """The point after a step of Gauss and Newton that takes `errors` off the constraints.
+
+    The step is the shortest in the given units, and rows without an error are left out.
+    """
+    layout, constraints = descent.layout, descent.constraints
+    own, totals = constraints.jacobian(x)
+    count, unit = constraints.local_count, unit * descent.feasible.off_bounds(x)
+    lengths = np.append(own**2 @ unit**2, [layout.dot(row**2, unit**2) for row in totals])
+    weights = np.divide(errors != 0, lengths, out=np.zeros(len(errors)), where=lengths > 0)
+
+    def pulled(rows: Array) -> Array:
+        rows = weights * rows
+        return unit * (layout.total(own.T @ rows[:count]) + rows[count:] @ totals)
+
+    def times(step: Array) -> Array:
+        step = unit * step
+        return pulled(np.append(own @ step, [layout.dot(row, step) for row in totals]))
+
+    step = conjugate_gradients(layout, times, np.positive, pulled(errors), 1e-6, _ITERATIONS)[0]
+    return descent.clip(x - unit * step)
+
+
+def restored(descent: "Descent", x: Array, accuracy: float, steps: int) -> Array:
+    """A point nearby that meets the constraints, if some steps reach one."""
+    constraints = descent.constraints
+    for _ in range(steps):
+        excess, unit = constraints.excess(constraints(x)), descent.sizes(x)
+        if not accuracy < constraints.relative(excess, unit) < np.inf:
+            break
+        x = corrected(descent, x, excess, unit)
+    return x

@@ -1,0 +1,198 @@
+"""A quadratic that lies below an energy on its whole feasible set, and what bound it gives."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_sos.local.curvature import NewtonSystem
+from dolfinx_sos.local.definite import Least, PinnedMatrix, Plane
+from dolfinx_sos.local.descent import Descent, Point
+from dolfinx_sos.pop.problem import Total
+from dolfinx_sos.pop.quadratic import Quadratic
+from dolfinx_sos.pop.rounding import ROUNDING
+
+Array = np.ndarray
+
+
+class Minorants(Protocol):
+    """What the densities of an energy prove. `Underestimates` is one. Methods are collective."""
+
+    def floor(self) -> float:
+        """A bound that needs no candidate, or -inf."""
+
+    def margin_for(self, loss: float) -> float:
+        """About the margin that costs `loss`."""
+
+    def flat_directions(self) -> Array:
+        """Rows along which the energy is linear."""
+
+    def quadratic(
+        self, x: Array, scale: Array, factors: Array, margin: float, reach: float
+    ) -> Quadratic | None:
+        """This rank's summand of a quadratic in v below E + Σ factor · constraint at x + v."""
+
+
+@dataclass(frozen=True)
+class Slack:
+    """What a support may give up.
+
+    Attributes:
+        margin: An energy per unit of volume, for curvature in the densities.
+        tension: An energy, for curvature from the quadratic constraints.
+        reach: That of the reserve.
+    """
+
+    margin: float = 0.0
+    tension: float = 0.0
+    reach: float = 0.0
+
+
+class Support(ExitStack):
+    """The quadratic that touches an energy's Lagrangian at a point. Methods are collective.
+
+    Attributes:
+        constant: Its value there.
+        planes: The integral constraints that are linear equations.
+    """
+
+    @classmethod
+    def at(cls, descent: Descent, minorants: Minorants, point: Point, slack: Slack) -> Self | None:
+        """The support, if the densities have one."""
+        constraints = descent.constraints
+        forces = point.multipliers + _tensions(descent, point.x, slack.tension)
+        # A force counts only towards a limit that exists.
+        targets = np.where(forces > 0, constraints.upper, constraints.lower)
+        forces, targets = forces * np.isfinite(targets), np.nan_to_num(targets, posinf=0, neginf=0)
+        factors = forces * constraints.weights
+        found = minorants.quadratic(point.x, descent.scale, factors, slack.margin, slack.reach)
+        if found is None:
+            return None
+        level = constraints.sum(forces * targets + ROUNDING * np.abs(forces * targets))
+        return cls(descent, point.x, found, level, slack)
+
+    def __init__(
+        self, descent: Descent, x: Array, found: Quadratic, level: float, slack: Slack
+    ) -> None:
+        super().__init__()
+        self._descent, self._x, self._layout = descent, x, descent.layout
+        layout, team = descent.layout, descent.layout.team
+        self.constant = math.fsum([*team.gather(found.constant), -level])
+        self.allowance = team.sum(found.allowance)
+        self.strict = not (team.max(not found.strict) or slack.tension)
+        self.slope, self.slope_error = layout.total(found.slope), layout.total(found.slope_error)
+        self._matrix, self._reserve = found.matrix, found.reserve
+        self.has_reserve = bool(team.max(found.reserve is not None))
+        self._firm = np.zeros(len(x))
+        if descent.bounded:
+            self._use_bounds()
+        totals = () if self.has_reserve else descent.feasible.totals
+        self.planes = [plane for total in totals if (plane := self._plane(total))]
+
+    def _use_bounds(self) -> None:
+        """A slope r that presses v against a bound has r v ≥ |r| v² / width."""
+        lower, upper = self._descent.feasible.lower, self._descent.feasible.upper
+        inward = 1.0 * (self._x == lower) - (self._x == upper)
+        force = inward * self.slope - self.slope_error
+        pressed = (force > 0) & (inward != 0)
+        self._firm = np.where(pressed, 2 * force / (upper - lower) * (1 - 4 * ROUNDING), 0.0)
+        self.slope, self.slope_error = self.slope * ~pressed, self.slope_error * ~pressed
+
+    def _plane(self, total: Total) -> Plane | None:
+        polynomial, layout = total.polynomial, self._layout
+        if total.lower != total.upper or layout.max(polynomial.degree) > 1:
+            return None
+        target, x = total.lower, self._x
+        sizes = layout.total(polynomial.absolute.derivatives(x)[0])
+        doubt = 2 * ROUNDING * (layout.team.sum(polynomial.magnitude(x)) + abs(target))
+        normal = layout.total(polynomial.derivatives(x)[0])
+        return Plane(layout.team.sum(polynomial(x)) - target, doubt, normal, 2 * ROUNDING * sizes)
+
+    @cached_property
+    def _stored(self) -> tuple[NewtonSystem, Array, Array]:
+        """A system, and in it the entries of the matrix and of the reserve."""
+        shape, layout = self._matrix.shape, self._layout
+        matrix = self._matrix
+        if self._firm.any():
+            matrix = sp.coo_array(matrix + sp.diags_array(self._firm * layout.owned))
+        parts = [matrix, sp.coo_array(shape) if self._reserve is None else self._reserve]
+        system = self._descent.system
+        fitted = system.entries_of(parts)
+        if fitted is None:
+            union = sp.coo_array(abs(parts[0]) + abs(parts[1]))
+            system = self.enter_context(closing(NewtonSystem(layout, union.row, union.col)))
+            fitted = system.entries_of(parts)
+        assert fitted is not None
+        self._matrix = self._reserve = sp.coo_array(shape)
+        return system, fitted[0], fitted[1]
+
+    def pinned(self, held: Array) -> PinnedMatrix:
+        """The matrix, with any reserve, where some variables are held."""
+        system, matrix, reserve = self._stored
+        return PinnedMatrix(system, matrix + reserve if self.has_reserve else matrix, held)
+
+    def gauge(self, flat_directions: Callable[[], Array], scale: Array) -> Array:
+        """Flags variables that can be held without loss, because the energy slides along them."""
+        layout, feasible = self._layout, self._descent.feasible
+        held = np.zeros(len(scale), bool)
+        kept: list[tuple[Array, Array]] = []
+        blocked = feasible.involved | np.isfinite(feasible.hull).any(axis=0)
+        error = self.slope_error + ROUNDING * np.abs(self.slope)
+        for direction in flat_directions():
+            level = abs(layout.sum(self.slope * direction)) <= layout.sum(error * abs(direction))
+            if not level or layout.max(blocked & (direction != 0)):
+                continue
+            size = layout.max(np.abs(direction) / scale)
+            for flag, earlier in kept:
+                direction = direction - earlier * layout.sum(direction * flag)
+            # What is left has to be a new direction, and no mere rounding.
+            if layout.max(np.abs(direction) / scale) > 1e-8 * size:
+                flag = layout.argmax(np.abs(direction) / scale)
+                kept.append((flag, direction / layout.sum(direction * flag)))
+                held |= flag
+        return held
+
+    def bound(
+        self, matrix: PinnedMatrix, pins: Sequence[Array], negligible: float
+    ) -> tuple[Least, float]:
+        """The bound from a factored matrix, and the reach that the reserve needs for it to hold."""
+        least = matrix.least(self.slope, self.slope_error, pins, self.planes, negligible)
+        needed = 0.0
+        if self.has_reserve and least.value > -math.inf:
+            needed = self._needed_reach(matrix, pins, least)
+        value = self.constant + least.value
+        value -= ROUNDING / 8 * (abs(self.constant) + abs(least.value))
+        return replace(least, value=value), needed
+
+    def _needed_reach(self, matrix: PinnedMatrix, pins: Sequence[Array], least: Least) -> float:
+        """Twice the length, in the reserve's norm, of the step to the minimum."""
+        system, entries, reserve = self._stored
+        ones = np.ones(len(self._x))
+        curved, reserved = (system.times(np.abs(part), ones) > 0 for part in (entries, reserve))
+        if not (self._layout.max(curved & reserved)):
+            least = matrix.least(self.slope * reserved, self.slope_error * reserved, pins)
+        elif not PinnedMatrix(system, entries, 0 * ones > 0).factor(0 * ones, 1.0):
+            return math.inf
+        return 2.001 * math.sqrt(max(0.0, -2 * least.value))
+
+
+def _tensions(descent: Descent, x: Array, energy: float) -> Array:
+    """Forces that make each quadratic constraint's term convex, and cost about this energy."""
+    constraints, feasible, layout = descent.constraints, descent.feasible, descent.layout
+    if not (energy and descent.curved):
+        return np.zeros(constraints.count)
+    traces = [
+        np.einsum("kii->k", batch.derivatives(x)[1]) * (batch.basis.degree == 2)
+        for batch in (*feasible.inequalities, *feasible.equalities)
+    ]
+    for total in feasible.totals:
+        own = [np.einsum("kii->", term.derivatives(x)[1]) for term in total.polynomial.terms]
+        traces.append([layout.team.sum(sum(own)) * (layout.max(total.polynomial.degree) == 2)])
+    signs = np.sign(np.concatenate([np.zeros(0), *traces]))
+    depths = 1 + np.abs(np.where(signs > 0, constraints.upper, constraints.lower))
+    return signs * energy / depths / max(1.0, constraints.sum(np.abs(signs)))

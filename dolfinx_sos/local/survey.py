@@ -1,0 +1,121 @@
+"""A first look at an energy that is known only by assembly: sizes, and where to start."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_sos.local.curvature import NewtonSystem
+from dolfinx_sos.local.descent import Descent
+from dolfinx_sos.local.lagrangian import Objective
+from dolfinx_sos.local.model import Model, relief
+from dolfinx_sos.local.scan import scan
+from dolfinx_sos.pop.problem import FeasibleSet
+
+Array = np.ndarray
+
+_MOSTLY = 0.5
+"""With negative row sums at this share of the variables, a Hessian is hardly worth factoring."""
+_UNSEEN = 1e-9
+"""A kind whose size holds less than this share of the others' energy has only rounding in it."""
+_HALVINGS = 30
+"""Of the first step, until it lowers the energy."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one factorization and some lines through a point show.
+
+    Attributes:
+        scale: A size for each variable.
+        stepped: The point after a first Newton step, if that is lower.
+        starts: The lowest points on the lines, best first.
+        shape: A smooth vector of size one in each component.
+    """
+
+    scale: Array
+    stepped: Array
+    starts: list[Array]
+    shape: Array
+
+
+def survey(
+    objective: Objective,
+    feasible: FeasibleSet,
+    system: NewtonSystem,
+    x: Array,
+    linearized: tuple[Array, Array],
+    given: tuple[Array, Array],
+    expired: Callable[[], bool],
+) -> Survey:
+    """Look around a point, with the bounds but no other constraints. Collective.
+
+    Args:
+        objective: The energy.
+        feasible: Its set.
+        system: Which is left with a factorization for the first descent to use.
+        x: The point.
+        linearized: The gradient and the Hessian's entries from which to take the first step.
+        given: The sizes that constraints fix, and those that they call for at least, or zeros.
+        expired: Whether time is up.
+    """
+    layout, entries = system.layout, system.padded(linearized[1])
+    stiffest = layout.by_kind(system.diagonal(entries))
+    unit = 1 / np.sqrt(np.where((stiffest > 0) & np.isfinite(stiffest), stiffest, 1.0))
+    descent = Descent(objective, FeasibleSet(feasible.lower, feasible.upper), system, unit, unit)
+    model = Model(descent, x, 0 * x, entries, np.zeros((0, len(x))))
+    concave = relief(system, entries) > 1e-12 * model.weights
+    if not expired() and (layout.sum(concave) > _MOSTLY * layout.count or not model.definite()):
+        model.precondition()
+    if (solve := model.solve) is None:
+        sizes = np.max([layout.by_kind(x), *given], axis=0)
+        return Survey(np.where(sizes > 0, sizes, 1.0), x, [x], np.ones(len(x)))
+
+    x = _stepped(descent, x, -solve(linearized[0]))
+    found = Survey(np.max([layout.by_kind(x), *given], axis=0), x, [], 0 * x)
+    starts, soft, centre = [(objective(x), x)], np.zeros(len(x)), x
+    for part in layout.present_parts:
+        if expired():
+            break
+        own = layout.parts == part
+        direction = solve(own * 1.0)
+        direction /= (peak := layout.max(own * np.abs(direction)))
+        soft += own * layout.dot(own * 1.0, direction) / peak
+        direction *= own if len(layout.present_parts) > 1 else 1.0
+        length = layout.max(own * found.scale) or 1.0
+        line = scan(descent, centre, length * direction)
+        reach = length * max(line.onset, abs(line.lowest()) * bool(line.gain))
+        scale = np.maximum(found.scale, layout.by_kind(own * reach))
+        found = replace(found, scale=scale, shape=found.shape + own * direction)
+        for t in {line.lowest(1), line.lowest(-1)}:
+            point = descent.clip(centre + t * length * direction)
+            starts.append((objective(point), point))
+    starts = sorted((pair for pair in starts if math.isfinite(pair[0])), key=lambda pair: pair[0])
+    scale = _completed(descent, np.where(given[0] > 0, given[0], found.scale), layout.by_kind(soft))
+    return replace(found, scale=scale, starts=[point for _, point in starts] or [x])
+
+
+def _stepped(descent: Descent, x: Array, step: Array) -> Array:
+    """The first of the shortened steps that is lower than the point."""
+    level = descent.objective(x)
+    for halving in range(0, _HALVINGS, 2) if descent.layout.max(step != 0) else ():
+        trial = descent.clip(x + step / 2**halving)
+        if (value := descent.objective(trial)) < level or (
+            math.isfinite(value) > math.isfinite(level)
+        ):
+            return trial
+    return x
+
+
+def _completed(descent: Descent, scale: Array, stiffness: Array) -> Array:
+    """The sizes within the bounds. A kind without one gets that which holds as much energy."""
+    layout, (lower, upper) = descent.layout, descent.feasible.hull
+    energies = stiffness * scale**2
+    most = layout.max(np.nan_to_num(energies, posinf=0.0))
+    with np.errstate(all="ignore"):
+        matched = np.sqrt(most / stiffness)
+    scale = np.where(energies > _UNSEEN**2 * most, scale, np.where(matched > 0, matched, scale))
+    scale = np.where((scale > 0) & np.isfinite(scale), scale, 1.0)
+    scale = np.minimum(scale, layout.by_kind(np.maximum(-lower, upper)))
+    return np.maximum(scale, layout.by_kind(np.clip(0, lower, upper)))

@@ -1,0 +1,42 @@
+"""Which DOFs a density reads, and along which directions it does not bend."""
+
+import numpy as np
+
+from dolfinx_sos.pointwise.accumulation import Rows
+from dolfinx_sos.pointwise.density import Density
+from dolfinx_sos.pointwise.enclosure import ZERO
+from dolfinx_sos.pointwise.terms import Terms
+
+Array = np.ndarray
+
+
+def read_columns(density: Density) -> Array:
+    """Shape (E or 1, N): whether a term that is not zero reads each DOF of each entity."""
+    needed: dict[int, Array] = {}
+    for monomial, coefficient in density.terms.items():
+        for i in monomial:
+            needed[i] = needed.get(i, False) | np.atleast_2d(coefficient.size != 0)
+    read = np.zeros((1, density.dofs.shape[1]), bool)
+    for i in sorted(needed, key=lambda i: len(density.arguments[i].parts)):
+        argument = density.arguments[i]
+        if not read[:, argument.columns].all():
+            own = ((argument.rows() != 0) & needed[i][..., None]).any(axis=1)
+            read = np.array(np.broadcast_to(read, (max(len(read), len(own)), read.shape[1])))
+            read[:, argument.columns] |= own
+    return read
+
+
+def is_linear_along(density: Density, dofs: Array) -> bool:
+    """Whether the derivative in a direction is the same everywhere, to the rounding of the data.
+
+    Each coefficient is judged by its own terms, so a stiff one cannot hide a soft one.
+    """
+    changes = {i: Rows(density, argument).at(dofs) for i, argument in density.arguments.items()}
+    moving = {i for i, change in changes.items() if np.any(np.abs(change.value) > change.radius)}
+    derivative: Terms = {}
+    for monomial, coefficient in density.terms.items():
+        for place, i in enumerate(monomial if len(monomial) > 1 else ()):
+            if i in moving:
+                rest = monomial[:place] + monomial[place + 1 :]
+                derivative[rest] = derivative.get(rest, ZERO) + coefficient * changes[i]
+    return not any(np.any(np.abs(term.value) > term.radius) for term in derivative.values())

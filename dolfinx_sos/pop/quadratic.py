@@ -1,0 +1,43 @@
+"""A quadratic in the free variables, with allowances for its rounding."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """constant + slope·v - slope_error·|v| + ½ vᵀ matrix v, or one rank's summand of that.
+
+    The matrix is symmetric, and the allowance for its rounding has been taken off its diagonal.
+
+    Attributes:
+        allowance: What has been taken off the constant.
+        strict: Whether it touches what it lies below.
+        reserve: A matrix A such that min(vᵀAv, reach √vᵀAv) / 2 may be added, where it is positive.
+    """
+
+    constant: float
+    slope: Array
+    slope_error: Array
+    matrix: sp.coo_array
+    allowance: float = 0.0
+    strict: bool = True
+    reserve: sp.coo_array | None = None
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        """The sum. Each allowance has room for a few more additions."""
+        reserves = [part for part in (self.reserve, other.reserve) if part is not None]
+        return replace(
+            self,
+            constant=self.constant + other.constant,
+            slope=self.slope + other.slope,
+            slope_error=self.slope_error + other.slope_error,
+            matrix=sp.coo_array(self.matrix + other.matrix),
+            allowance=self.allowance + other.allowance,
+            strict=self.strict and other.strict,
+            reserve=sp.coo_array(sum(reserves[1:], reserves[0])) if reserves else None,
+        )

@@ -1,0 +1,113 @@
+"""Rungs that seldom close a gap, but give a finite bound, a proven box or a last effort."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from dolfinx_sos.local.definite import Least, PinnedMatrix
+from dolfinx_sos.local.support import Minorants, Slack, Support
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.pool import Pool
+from dolfinx_sos.search.rung import Halt, Proof, State, Step
+from dolfinx_sos.status import Method
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Floor:
+    """The `Rung` that adds up the least value of the density at each point."""
+
+    minorants: Minorants
+    monitor: Monitor
+
+    def offer(self, state: State) -> Step | None:
+        """Its one step."""
+        done = any(proof.method is Method.FLOOR for proof in state.proofs)
+        return None if done else Step(0.0, self.proof)
+
+    def proof(self) -> Proof:
+        """The bound. Collective."""
+        with self.monitor.stage("floor"):
+            return Proof(self.minorants.floor(), Method.FLOOR)
+
+
+@dataclass(frozen=True)
+class Tilted:
+    """The `Rung` that lowers the tangent's quadratics until their sum is convex."""
+
+    minorants: Minorants
+    monitor: Monitor
+
+    def offer(self, state: State) -> Step | None:
+        """Its one step, if no relaxation has given a bound."""
+        pool = state.pool
+        solved = (Method.POINTWISE, Method.HIERARCHY)
+        if pool.best is None or any(
+            proof.record is self or (proof.method in solved and proof.bound > -math.inf)
+            for proof in state.proofs
+        ):
+            return None
+
+        def run() -> Proof:
+            with self.monitor.stage("tangent"), np.errstate(all="ignore"):
+                bounds = [least.value for _, least in islice(self._convex(pool), limit.TILTS_KEPT)]
+            return Proof(max(bounds, default=-math.inf), Method.TANGENT, record=self)
+
+        return Step(len(limit.TILTS) * pool.landscape.descent.system.seconds, run)
+
+    def confinement(self, pool: Pool) -> tuple[Array, Array] | None:
+        """A box that is proven to hold every point as low as the best, if one is of use."""
+        best, layout = pool.points[0], pool.landscape.layout
+        if layout.count > limit.MOST_CONFINED:
+            return None
+        level = best.value + best.rounding + pool.tolerance(best.value)
+        lower, upper = pool.landscape.descent.feasible.hull
+        with self.monitor.stage("tangent"), np.errstate(all="ignore"):
+            for matrix, least in islice(self._convex(pool), limit.TILTS_KEPT):
+                centre, radii = best.x + least.columns[0], matrix.radii(least, level)
+                radii = radii + 1e-9 * np.abs(centre)
+                lower, upper = np.fmax(lower, centre - radii), np.fmin(upper, centre + radii)
+        useful = np.all(upper - lower <= limit.WIDEST_PROVEN_BOX * pool.extent)
+        return (lower, upper) if useful and np.all((lower <= best.x) & (best.x <= upper)) else None
+
+    def _convex(self, pool: Pool) -> Iterator[tuple[PinnedMatrix, Least]]:
+        """The factored matrices and the bounds of those tilted quadratics that are convex."""
+        best, descent = pool.points[0], pool.landscape.descent
+        unit = pool.scale.of(best.value) or abs(best.value)
+        for tilt in limit.TILTS:
+            slack = Slack(self.minorants.margin_for(tilt * unit), tilt * unit)
+            support = (
+                None if self.monitor.expired() else Support.at(descent, self.minorants, best, slack)
+            )
+            if support is None:
+                return
+            with support:
+                if support.has_reserve:
+                    return
+                matrix = support.pinned(np.zeros(len(best.x), bool))
+                if matrix.factor(support.slope_error, unit, accurate=True):
+                    least = support.bound(matrix, [], 0.0)[0]
+                    yield from [(matrix, least)] * (least.value > -math.inf)
+
+
+@dataclass(frozen=True)
+class OutOfReach:
+    """The `Rung` in place of one that cannot be afforded. It only has more starts tried."""
+
+    halt: Halt
+
+    def offer(self, state: State) -> Step | Halt:
+        """A step that is worth some descents, and then the reason."""
+        if any(isinstance(proof.record, OutOfReach) for proof in state.proofs):
+            return self.halt
+        seconds = state.pool.landscape.descent.seconds
+        descents = max(limit.LAST_STARTS, limit.LAST_SECONDS / seconds)
+        worth = descents * seconds / limit.SCATTER_SHARE
+        return Step(
+            worth, lambda: Proof(-math.inf, bottomless=state.proof.bound == -math.inf, record=self)
+        )

@@ -1,0 +1,153 @@
+"""The tangent rung: a quadratic that touches the energy at the best point, factored once."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dolfinx_sos.local.definite import PinnedMatrix
+from dolfinx_sos.local.descent import Point
+from dolfinx_sos.local.scan import scan
+from dolfinx_sos.local.support import Minorants, Slack, Support
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.pool import Pool
+from dolfinx_sos.search.rung import Proof, State, Step
+from dolfinx_sos.status import Method
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class _Touch:
+    """The rung's record of a step."""
+
+    centre: Point
+
+
+@dataclass(frozen=True)
+class _Test:
+    """The outcome for one quadratic.
+
+    Attributes:
+        bound: What is proven.
+        hoped: What would be, if the reserve's reach were `needed`.
+        pins: Flags of the variables that were set apart, one array for each.
+        direction: The softest one, if the quadratic is not clearly convex.
+        refuted: Whether no margin that the tolerance allows can help.
+    """
+
+    bound: float = -math.inf
+    hoped: float = -math.inf
+    needed: float = 0.0
+    pins: list[Array] = field(default_factory=list)
+    direction: Array | None = None
+    refuted: bool = True
+    unique: bool = False
+    rounding: float = 0.0
+
+
+class Tangent:
+    """The `Rung` that takes one step for each new best point."""
+
+    def __init__(self, minorants: Minorants, monitor: Monitor) -> None:
+        self._minorants, self._monitor = minorants, monitor
+
+    def offer(self, state: State) -> Step | None:
+        """A step, unless the best point is as good as one that has been tried."""
+        pool, best = state.pool, state.pool.best
+        tried = [proof.record.centre for proof in state.proofs if isinstance(proof.record, _Touch)]
+        if best is None or not pool.landscape.layout.count or len(tried) >= limit.MOST_TANGENTS:
+            return None
+        same = bool(tried) and tried[-1].value <= best.value + pool.tolerance(best.value)
+        if same and (tried[-1].converged or not best.converged):
+            return None
+        return Step(pool.landscape.descent.system.seconds, lambda: self._run(pool, best))
+
+    def _run(self, pool: Pool, best: Point) -> Proof:
+        with self._monitor.stage("tangent"), np.errstate(all="ignore"):
+            tests = self._tests(pool, best)
+            last, top = tests[-1], max(tests, key=lambda test: test.bound)
+            twins_known = len(pool.minimizers) > 1 and not last.refuted
+            direction = None if twins_known or self._monitor.expired() else last.direction
+            return Proof(
+                top.bound,
+                Method.TANGENT,
+                starts=[] if direction is None else [_beyond_the_barrier(pool, best, direction)],
+                rounding=top.rounding,
+                complete=top.unique,
+                record=_Touch(best),
+            )
+
+    def _tests(self, pool: Pool, best: Point) -> list[_Test]:
+        """Begin with a quadratic that touches, and give up a little for curvature if need be."""
+        layout, minorants = pool.landscape.layout, self._minorants
+        loss = limit.TANGENT_SHARE * pool.tolerance(best.value)
+        wide = Slack(minorants.margin_for(loss), loss)
+        slack, pins = Slack(), []
+        tests: list[_Test] = []
+        if len(pool.minimizers) > 1:
+            # Between two minimizers, a quadratic that touches both is flat.
+            apart = np.abs(pool.minimizers[1].x - best.x) / pool.extent
+            slack, pins = wide, [layout.argmax(apart)]
+        while len(tests) < limit.MOST_SLACKS:
+            tests.append(test := self._test(pool, best, slack, pins, loss))
+            gap, pins = best.value - test.hoped, test.pins
+            if test.refuted or best.value - test.bound <= 4 * loss or self._monitor.expired():
+                break
+            if gap == math.inf and not slack.tension:
+                slack = replace(wide, reach=slack.reach)
+            elif slack.margin and 4 * loss < gap < math.inf and test.rounding < loss:
+                shrink = loss / gap
+                slack = Slack(slack.margin * shrink**2, slack.tension, 2 * test.needed * shrink)
+            elif slack.reach < test.needed < math.inf:
+                slack = replace(slack, reach=2 * test.needed)
+            else:
+                break
+        return tests
+
+    def _test(self, pool: Pool, best: Point, slack: Slack, pins: list[Array], loss: float) -> _Test:
+        """Factor one quadratic, pinning the variables at which it is all but flat."""
+        descent, layout, extent = pool.landscape.descent, pool.landscape.layout, pool.extent
+        support = Support.at(descent, self._minorants, best, slack)
+        if support is None:
+            return _Test()
+        with support:
+            gauge = support.gauge(self._minorants.flat_directions, extent)
+            normals, room_for = [plane.normal for plane in support.planes], loss or math.inf
+            while True:
+                matrix: PinnedMatrix = support.pinned(np.any([gauge, *pins], axis=0))
+                if matrix.factor(support.slope_error, room_for):
+                    break
+                if self._monitor.expired():
+                    return _Test()
+                mode, curvature = matrix.lowest_mode(extent, normals)
+                if not curvature >= -2 * pool.tolerance(best.value) or len(pins) == limit.MOST_PINS:
+                    return _Test(direction=mode if layout.max(mode != 0) else None)
+                if matrix.roomy:
+                    room_for = math.inf
+                    continue
+                mode = matrix.lowest_mode(extent)[0] if normals else mode
+                pins = [*pins, layout.argmax(np.abs(mode) / extent)]
+            least, needed = support.bound(matrix, [pin * extent for pin in pins], loss / 100)
+        return _Test(
+            least.value if needed <= slack.reach else -math.inf,
+            least.value,
+            needed,
+            pins,
+            least.softest,
+            refuted=False,
+            unique=support.strict and not (pins or layout.max(~matrix.free)),
+            rounding=2 * (support.allowance + least.residual * (least.value > -math.inf)),
+        )
+
+
+def _beyond_the_barrier(pool: Pool, best: Point, direction: Array) -> Array:
+    """The point on a line where the energy is lowest for its distance."""
+    descent, layout = pool.landscape.descent, pool.landscape.layout
+    direction = direction / layout.max(np.abs(direction) / pool.extent)
+    if not descent.constraints.exist:
+        return descent.clip(best.x + scan(descent, best.x, direction).lowest(power=2) * direction)
+    # On a sphere, the far side is a reflection away.
+    outwards = layout.dot(best.x / pool.extent, direction / pool.extent) > 0
+    return descent.clip(best.x + (-2 if outwards else 2) * direction)
