@@ -12,6 +12,7 @@ from dolfinx_sos.errors import MemoryLimitError, OrderLimitError, SOSError
 from dolfinx_sos.fem import sizing
 from dolfinx_sos.fem.integrands import densities_of
 from dolfinx_sos.fem.parts import held_sizes
+from dolfinx_sos.fem.screening import written_degree
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.underestimates import Underestimates
 from dolfinx_sos.landscapes import assembled_landscape, polynomial_landscape
@@ -19,6 +20,7 @@ from dolfinx_sos.moments.cost import Cost, least_cost
 from dolfinx_sos.moments.solver import Solver
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pointwise.density import Density
+from dolfinx_sos.pointwise.terms import MAX_DEGREE
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.coarse import Floor, OutOfReach, Tilted
@@ -87,7 +89,6 @@ class Routes:
     def ladder(self, statement: Statement) -> Arrival:
         """From the cheapest proof to the dearest that can be afforded."""
         with self.monitor.stage("expansion"):
-            statement.energy.compiled  # noqa: B018 - It is collective, and tracing is not.
             densities = self._densities(statement)
         if densities is None:
             return self.paper(statement.whole(), "element")
@@ -106,6 +107,9 @@ class Routes:
 
     def _densities(self, statement: Statement) -> list[Density] | None:
         """None if they are too large to multiply out. The expansion reports other faults."""
+        if written_degree(statement.energy.form, statement.unknowns.functions) > MAX_DEGREE:
+            return None
+        statement.energy.compiled  # noqa: B018 - It is collective, and tracing is not.
         try:
             densities = list(densities_of(statement.energy, statement.unknowns.functions))
         except SOSError:

@@ -144,7 +144,7 @@ def failures():
             patch.setattr(
                 Cholesky, "solve", lambda *_: (_ for _ in ()).throw(MemoryError("no room"))
             )
-        global_minimize(energy, bcs=bcs)
+        global_minimize(energy, bcs=bcs, order=2)
     assert not u.x.array.any()
     assert global_minimize(energy, bcs=bcs, time_limit=1e-9).status == "time_limit"
 

@@ -63,6 +63,15 @@ def test_terms_that_are_not_polynomial(u, density, named):
     [
         ({"order": 1}, "order=1 is too low.*degree 4"),
         ({"order": 2.5}, "whole number"),
+        ({"order": 50}, "the limit is 20"),
+        ({"order": 10**6}, "the limit is 500"),
+        ({"cliques": np.arange(3)}, "cliques must be"),
+        ({"solver": 3}, "solver must be"),
+        ({"solver_options": "fast"}, "must be a dict"),
+        ({"solver_options": {"threads": "all"}}, "whole number"),
+        ({"petsc_options": {3: 4}}, "must be a dict"),
+        ({"refine": "no"}, "True or False"),
+        ({"progress": "yes"}, "True or False"),
         ({"bounds": (1, 0)}, "empty"),
         ({"bounds": -1}, "empty"),
         ({"bounds": np.nan}, "NaN"),
@@ -76,7 +85,7 @@ def test_terms_that_are_not_polynomial(u, density, named):
         ({"tol": 0}, "tol"),
         ({"time_limit": -1}, "time_limit"),
         ({"max_memory": "1GB"}, "bytes"),
-        ({"max_memory": 1000}, "memory"),
+        ({"max_memory": 1000, "order": 2}, "memory"),
         ({"bcs": [1.0]}, "dirichletbc"),
         ({"constraints": ["periodic"]}, "Constraint or Periodic"),
         ({"constraints": [Periodic(2)]}, "axis"),
@@ -155,7 +164,7 @@ def test_relaxations_that_are_too_large():
     assert not u.x.array.any()
     v = fem.Function(fem.functionspace(mesh.create_unit_cube(SELF, 2, 2, 2), ("P", 3, (3,))))
     with pytest.raises(SOSError, match=r"memory.*lower degree"):
-        global_minimize(inner(v, v) ** 2 * dx)
+        global_minimize(inner(v, v) ** 2 * dx, order=2)
 
 
 @pytest.mark.parametrize(("owner", "method"), [(Cholesky, "solve"), (Energy, "assemble")])
@@ -165,7 +174,7 @@ def test_interrupt(u, monkeypatch, owner, method):
 
     monkeypatch.setattr(owner, method, interrupt)
     with pytest.raises(KeyboardInterrupt):
-        global_minimize((u**4 - u) * dx)
+        global_minimize((u**4 - u) * dx, order=2 if owner is Cholesky else None)
 
 
 @pytest.mark.parametrize(

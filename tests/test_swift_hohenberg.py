@@ -54,16 +54,17 @@ def test_ten_peaks_are_certified(h, minimum):
     assert result.energy == pytest.approx(minimum, abs=1e-6)
 
 
-def test_the_whole_space_is_not_enough():
+def test_the_whole_space_needs_a_box_which_a_minorant_proves():
     energy, _, bcs = swift_hohenberg_1d(1)
-    assert global_minimize(energy, bcs=bcs, bounds=np.inf).lower_bound == pytest.approx(
-        -46.16152, abs=1e-4
-    )
-    result = global_minimize(energy, bcs=bcs)
-    assert result.certified and "box" in str(result)
-    assert global_minimize(energy, bcs=bcs, bounds=result.bounds).energy == pytest.approx(
-        result.energy
-    )
+    unboxed = global_minimize(energy, bcs=bcs, bounds=np.inf, order=2)
+    assert unboxed.lower_bound == pytest.approx(-46.16152, abs=1e-4)
+    with pytest.warns(UserWarning, match="on a box only"):
+        guessed = global_minimize(energy, bcs=bcs, order=3)
+    assert guessed.certified and "on a box only" in str(guessed).splitlines()[0]
+    assert global_minimize(energy, bcs=bcs, bounds=guessed.bounds).certified
+    proven = global_minimize(energy, bcs=bcs)
+    assert proven.certified and proven.bounds == np.inf
+    assert proven.energy == pytest.approx(-35.236000, abs=1e-5)
 
 
 def test_interior_penalty_approaches_the_conforming_energy():

@@ -93,7 +93,7 @@ def test_bound_holds_when_the_solver_stops_early(bounds, shortcut):
     energy, _, bcs = two_well(10)
     for iterations in range(0, 18, 2):
         options = {"max_iterations": iterations, "shortcut": shortcut}
-        result = global_minimize(energy, bcs=bcs, bounds=bounds, solver_options=options)
+        result = global_minimize(energy, bcs=bcs, bounds=bounds, order=2, solver_options=options)
         assert result.lower_bound <= MINIMA[10] + 1e-8
         assert result.status == ("certified" if result.gap <= 1e-6 else "iteration_limit")
         assert math.isfinite(result.lower_bound) or bounds == math.inf
@@ -124,4 +124,6 @@ def test_summary_progress_and_frozen_result(capfd):
         result.energy = 0.0
     global_minimize(energy, bcs=bcs, progress=True, petsc_options={"snes_monitor": None})
     printed = capfd.readouterr()
-    assert "iteration 1" in printed.err and "SNES Function norm" in printed.out
+    assert "tangent" in printed.err and "SNES Function norm" in printed.out
+    global_minimize(energy, bcs=bcs, progress=True, order=2)
+    assert "iteration 1" in capfd.readouterr().err

@@ -14,8 +14,8 @@ Array = np.ndarray
 
 _NARROW = 24
 """Up to this width a band is faster than MUMPS at any size. It covers meshes of intervals."""
-_FEW_VARIABLES = 1500
-"""Up to this many, MUMPS spends more time on bookkeeping than a band on arithmetic."""
+_FEW_VARIABLES, _FEW_WITH_BORDERS = 1500, 300
+"""Up to this many, MUMPS spends more time on bookkeeping than LAPACK or SuperLU on arithmetic."""
 
 
 class Factorizer(Protocol):
@@ -49,10 +49,11 @@ class NewtonSystem:
         borders: The most dense rows whose squares are added.
         recent: The inverse of the last matrix that was factored, if that was definite.
         recent_at: The minimizer whose Hessian that was, if it was one.
+        last_shift: That of the last preconditioner, as a guess at the next.
     """
 
     def __init__(self, layout: Layout, rows: Array, columns: Array, borders: int = 0) -> None:
-        self.layout, self.borders = layout, borders
+        self.layout, self.borders, self.last_shift = layout, borders, 0.0
         self._matrix = sp.coo_array(
             (np.zeros(len(rows)), (rows, columns)), (len(layout.kinds),) * 2
         )
@@ -63,7 +64,8 @@ class NewtonSystem:
     @cached_property
     def factorizer(self) -> Factorizer:
         """MUMPS, unless LAPACK is faster."""
-        layout, few = self.layout, self.layout.count <= _FEW_VARIABLES
+        layout = self.layout
+        few = layout.count <= (_FEW_WITH_BORDERS if self.borders else _FEW_VARIABLES)
         if not mumps.has_mumps() or (few and layout.team.size == 1):
             return Band(layout, self.rows, self.columns)
         if layout.team.size == 1 and not self.borders and self._may_be_narrow():

@@ -179,10 +179,11 @@ class Descent:
                 break
             if not runaway:
                 x, merit.multipliers = end, forces
-            if runaway or error > previous / 20:
-                if (raised := raised + 1) > 9:
+            # Once the basin is found, a stiff penalty saves many rounds.
+            if runaway or error > previous / 100 or not raised:
+                if (raised := raised + 1) > 8:
                     break
-                merit.penalty = 10 * merit.penalty
+                merit.penalty = (10 if runaway or raised > 1 else 100) * merit.penalty
             previous = error
         if not runaway and self.violation(end) > FEASIBLE:
             # Running out of steps or of time says nothing about the constraints.

@@ -1,9 +1,10 @@
 """An objective together with its constraints, in the form that Newton's method needs."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_sos.local.layout import Layout
 from dolfinx_sos.pop.polynomial import hessian_pattern
@@ -103,17 +104,48 @@ class Constraints:
         rows_squared = np.reshape(dense, (len(dense), self._size))
         return self._layout.total(gradient), np.concatenate(entries), rows_squared
 
-    def jacobian(self, x: Array) -> tuple[sp.csr_array, Array]:
-        """The derivative of c: this rank's own rows, and those of the totals."""
-        parts = [sp.csr_array((0, self._size))]
-        for batch in self._local:
-            starts = np.arange(0, batch.variables.size + 1, batch.basis.size)
-            data = (batch.derivatives(x)[0].ravel(), batch.variables.ravel(), starts)
-            parts.append(sp.csr_array(data, shape=(len(batch), self._size)))
-        own = sp.csr_array(sp.vstack(parts) * self.weights[: self.local_count, None])
+    def jacobian(self, x: Array) -> "Jacobian":
+        """The derivative of c."""
+        own = np.concatenate([[], *(batch.derivatives(x)[0] for batch in self._local)], axis=None)
         slopes = [self._layout.total(total.derivatives(x)[0]) for total in self._totals]
         totals = np.reshape(slopes, (len(slopes), self._size))
-        return own, totals * self.weights[self.local_count :, None]
+        totals = totals * self.weights[self.local_count :, None]
+        rows, columns = self._places
+        return Jacobian(
+            self._layout, self.local_count, rows, columns, own * self.weights[rows], totals
+        )
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        widths = [np.full(len(batch), batch.basis.size) for batch in self._local]
+        rows = np.repeat(np.arange(self.local_count), np.concatenate([np.zeros(0, int), *widths]))
+        return rows, np.concatenate([rows[:0], *(b.variables for b in self._local)], axis=None)
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """The entries of `count` rows of this rank's own, and then some dense rows. Collective."""
+
+    layout: Layout
+    count: int
+    rows: Array
+    columns: Array
+    values: Array
+    totals: Array
+
+    def times(self, change: Array) -> Array:
+        """The change in each row."""
+        own = np.bincount(self.rows, self.values * change[self.columns], self.count)
+        return np.append(own, [self.layout.dot(row, change) for row in self.totals])
+
+    def pull(self, forces: Array) -> Array:
+        """The product with the transpose."""
+        own = np.bincount(self.columns, self.values * forces[self.rows], len(self.layout.kinds))
+        return self.layout.total(own) + forces[self.count :] @ self.totals
+
+    def squared(self) -> "Jacobian":
+        """With the squares of the entries."""
+        return replace(self, values=self.values**2, totals=self.totals**2)
 
 
 class AugmentedLagrangian:

@@ -75,7 +75,11 @@ class Model:
         extra = relief(self._system, self._entries)
         self.shift = NO_SHIFT
         while not self._tried(extra) and self.shift < _LAST_SHIFT:
-            self.shift = max(100 * self.shift, 0.01 / self._layout.count)
+            self.shift = max(
+                10 * self.shift, self._system.last_shift / 10, 0.1 / self._layout.count
+            )
+
+        self._system.last_shift = self.shift
 
     def _tried(self, extra: Array | float) -> bool:
         diagonal = self.weights * np.where(self.free, self.shift, 1.0) + extra

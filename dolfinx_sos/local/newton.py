@@ -11,9 +11,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sp
 
-from dolfinx_sos.local.lagrangian import AugmentedLagrangian
+from dolfinx_sos.local.lagrangian import AugmentedLagrangian, Jacobian
 from dolfinx_sos.local.model import Model
 from dolfinx_sos.local.projection import corrected
 from dolfinx_sos.pop.rounding import ROUNDING
@@ -26,9 +25,9 @@ Move = tuple[Array, float]
 
 _TINY = 1e-13
 """A step of this relative length changes nothing that matters."""
-_LAST = 1e-7
+_LAST = 1e-6
 """One exact step of this relative length leaves an error of its square."""
-_COARSEST, _FINEST = 0.03, 1e-5
+_COARSEST = 0.05
 """The accuracy of an iterated step, which tightens as the steps shrink."""
 _FLAT = 1e-13
 """A negative curvature below this share of the Hessian's entries is rounding."""
@@ -56,13 +55,16 @@ class Newton:
         """The end point, after at most as many steps as the iterator yields."""
         descent, layout, merit = self._descent, self._layout, self._merit
         value, shift, promised, length = merit(x), 1e-2, math.inf, 1.0
-        clock, exact = time.perf_counter(), False
+        clock, exact, accuracy = time.perf_counter(), False, _COARSEST
         for _ in steps:
             if descent.expired(-clock + (clock := time.perf_counter())):
                 break
             model = Model(descent, x, *merit.derivatives(x))
-            exact |= length**2 < _LAST and bool(descent.system.factorizer.patience)
-            step = model.step(shift, None if exact else min(max(length, _FINEST), _COARSEST))
+            exact |= length * (length + accuracy) < _LAST and bool(
+                descent.system.factorizer.patience
+            )
+            accuracy = min(max(length, _LAST / 4 / length), _COARSEST) if length else _COARSEST
+            step = model.step(shift, None if exact else accuracy)
             if step is None:
                 break
             shift = model.shift if model.factored and not model.convex else shift
@@ -81,7 +83,7 @@ class Newton:
             if moved is None and not model.factored:
                 exact, promised = True, previous
                 continue
-            last = exact and model.convex and length < _LAST and promised < 1e-4 * previous
+            last = exact and model.convex and length < _LAST and promised < 1e-3 * previous
             if moved is None and not model.convex:
                 moved, model.convex = self._leave_saddle(x, value - fine, model)
             if moved is None or last:
@@ -155,9 +157,9 @@ class _Path:
         self._descent, self._merit, self._x, self._step = descent, merit, x, step
 
     @cached_property
-    def _tangent(self) -> tuple[Array, Array, sp.csr_array, Array]:
+    def _tangent(self) -> tuple[Array, Array, Jacobian]:
         constraints, taut = self._descent.constraints, self._merit.taut(self._merit.forces(self._x))
-        return constraints(self._x), taut, *constraints.jacobian(self._x)
+        return constraints(self._x), taut, constraints.jacobian(self._x)
 
     def __call__(self, length: float, enough: float) -> Move:
         """The point and its value. It is not bent if the straight one is below `enough`."""
@@ -166,9 +168,8 @@ class _Path:
         straight = trial, self._merit(trial)
         if not descent.curved or straight[1] < enough:
             return straight
-        (values, taut, own, totals), change = self._tangent, trial - self._x
-        wanted = values + np.append(own @ change, [layout.dot(row, change) for row in totals])
-        unit = descent.sizes(trial)
+        values, taut, jacobian = self._tangent
+        wanted, unit = values + jacobian.times(trial - self._x), descent.sizes(trial)
         before, bent = math.inf, trial
         for _ in range(4):
             errors = taut * (descent.constraints(bent) - wanted)

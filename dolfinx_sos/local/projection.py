@@ -21,20 +21,15 @@ def corrected(descent: "Descent", x: Array, errors: Array, unit: Array) -> Array
     The step is the shortest in the given units, and rows without an error are left out.
     """
     layout, constraints = descent.layout, descent.constraints
-    own, totals = constraints.jacobian(x)
-    count, unit = constraints.local_count, unit * descent.feasible.off_bounds(x)
-    lengths = np.append(own**2 @ unit**2, [layout.dot(row**2, unit**2) for row in totals])
+    jacobian, unit = constraints.jacobian(x), unit * descent.feasible.off_bounds(x)
+    lengths = jacobian.squared().times(unit**2)
     weights = np.divide(errors != 0, lengths, out=np.zeros(len(errors)), where=lengths > 0)
 
-    def pulled(rows: Array) -> Array:
-        rows = weights * rows
-        return unit * (layout.total(own.T @ rows[:count]) + rows[count:] @ totals)
-
     def times(step: Array) -> Array:
-        step = unit * step
-        return pulled(np.append(own @ step, [layout.dot(row, step) for row in totals]))
+        return unit * jacobian.pull(weights * jacobian.times(unit * step))
 
-    step = conjugate_gradients(layout, times, np.positive, pulled(errors), 1e-6, _ITERATIONS)[0]
+    right = unit * jacobian.pull(weights * errors)
+    step = conjugate_gradients(layout, times, np.positive, right, 1e-6, _ITERATIONS)[0]
     return descent.clip(x - unit * step)
 
 

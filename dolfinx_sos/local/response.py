@@ -28,7 +28,7 @@ class Response:
         self._landscape, self._point, descent = landscape, point, landscape.descent
         constraints, x = descent.constraints, point.x
         self.gradient, self._entries = descent.objective.derivatives(x)
-        self.pressure = self.gradient
+        self.pressure, self._own = self.gradient, self._entries
         stiff, dense = self._entries, np.zeros((0, len(x)))
         taut = (point.multipliers != 0) | (constraints.lower == constraints.upper)
         self.held = bool(landscape.layout.max(taut))
@@ -51,6 +51,11 @@ class Response:
     def curvature(self, direction: Array) -> float:
         """The second derivative in a direction."""
         return self._landscape.descent.system.quadratic_form(self._entries, direction)
+
+    def stiffness(self, direction: Array) -> float:
+        """The same for the energy alone."""
+        system = self._landscape.descent.system
+        return system.quadratic_form(system.padded(self._own), direction)
 
     def strain(self, direction: Array) -> float:
         """The same for the springs alone. It is zero along the active constraints."""

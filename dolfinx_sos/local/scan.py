@@ -34,14 +34,15 @@ class Scan:
 
     def lowest(self, sign: float = 0.0, power: int = 0) -> float:
         """The t, of one sign if given, with the least rise / |t|^power."""
-        own = sign * self.lengths >= 0
+        if not (own := sign * self.lengths >= 0).any():
+            return 0.0
         ratios = self.rises[own] / np.abs(self.lengths[own]) ** power
         return float(self.lengths[own][np.argmin(ratios)])
 
     @property
     def gain(self) -> float:
         """How much lower the lowest sample is."""
-        return max(0.0, -float(self.rises.min()))
+        return -float(self.rises.min(initial=0.0))
 
 
 def scan(descent: Descent, x: Array, direction: Array) -> Scan:

@@ -30,6 +30,8 @@ _DEFAULTS = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
 }
+_SETTLED = 1e3
+"""A gradient within this many times its rounding is not worth a factorization."""
 _SPRING = 1e2
 """How much stiffer than the energy the active constraints are. Their multipliers are known."""
 
@@ -80,9 +82,8 @@ def polish(descent: Descent, start: Point, options: Options) -> Point:
         model = Model(descent, start.x, *merit.derivatives(start.x))
         noise = ROUNDING * model.weights * descent.sizes(start.x)
         x = start.x
-        if options or not (
-            start.converged and layout.max(free * model.gradient**2 / noise**2) <= 1
-        ):
+        settled = layout.max(free * np.abs(model.gradient) / noise) <= _SETTLED
+        if options or not (start.converged and settled):
             x = descent.clip(x + _solved(descent, merit, x, model.weights, noise, options))
         end = descent.at(restored(descent, x, ROUNDING, 2) if constraints.exist else x)
     # Meeting a constraint more exactly may cost what its multiplier says.

@@ -175,7 +175,8 @@ class Support(ExitStack):
         ones = np.ones(len(self._x))
         curved, reserved = (system.times(np.abs(part), ones) > 0 for part in (entries, reserve))
         if not (self._layout.max(curved & reserved)):
-            least = matrix.least(self.slope * reserved, self.slope_error * reserved, pins)
+            own = [pin for pin in pins if self._layout.max(reserved & (pin != 0))]
+            least = matrix.least(self.slope * reserved, self.slope_error * reserved, own)
         elif not PinnedMatrix(system, entries, 0 * ones > 0).factor(0 * ones, 1.0):
             return math.inf
         return 2.001 * math.sqrt(max(0.0, -2 * least.value))

@@ -152,8 +152,8 @@ class _Prober:
     def _against_walls(self, part: Array) -> _Profile:
         """Where bounds or constraints hold every variable, the first-order rise counts too."""
         gradient = self._response.pressure
-        inward = part * np.sign(gradient) * self.sizes
-        rise = self._layout.dot(gradient, inward) + abs(self._response.curvature(inward)) / 2
+        inward = part * np.copysign(self.sizes, gradient)
+        rise = self._layout.dot(gradient, inward) + abs(self._response.stiffness(inward)) / 2
         return _Profile(limit.BARRIER_SHARE * rise, rise, math.inf)
 
     def _rises(self, direction: Array, length: float) -> Array:

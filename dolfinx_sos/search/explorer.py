@@ -57,6 +57,8 @@ class Explorer:
         if proof.bound == math.inf:
             return pool
         pool = self.descend(pool, proof.starts, limit.FULL_STEPS)
+        if proof.complete and pool.best is not None and not pool.runaway:
+            pool = self._with_proven(pool, proof.extracted)
         if pool.best is None and "seeking" not in pool.tried:
             pool = self._seek(replace(pool, tried=pool.tried | {"seeking"}))
         if proof.bottomless and not pool.runaway and "afar" not in pool.tried:
@@ -84,6 +86,17 @@ class Explorer:
             best, pool = pool.best, self._mirrored(pool, steps)
             return pool if pool.best is best else _rescaled(pool)
 
+    def _with_proven(self, pool: Pool, points: Sequence[Array]) -> Pool:
+        """Add those of a proof's minimizers from which the descent jumped to another."""
+        landscape, best = pool.landscape, pool.points[0]
+        for x in points:
+            point = landscape.judged(landscape.descent.at(landscape.descent.restored(x)))
+            as_low = point.feasible and abs(point.value - best.value) <= pool.tolerance(best.value)
+            if as_low and not any(pool.alike(point, other) for other in pool.minimizers):
+                point = replace(point, converged=True, value=max(point.value, best.value))
+                pool = replace(pool, points=pool.merged([replace(point, rounding=best.rounding)]))
+        return pool
+
     def _out_of_time(self, pool: Pool) -> bool:
         """Whether there is no time even for a Newton step. On a tiny problem there always is."""
         seconds = pool.landscape.descent.seconds
@@ -100,9 +113,8 @@ class Explorer:
             twin = landscape.judged(descent.at(x))
             if not (twin.feasible and twin.value <= best.value + pool.tolerance(best.value)):
                 continue
-            if abs(twin.value - best.value) <= best.rounding and not descent.constraints.exist:
-                twin = replace(twin, converged=best.converged, value=best.value)
-                pool = replace(pool, points=pool.merged([replace(twin, rounding=best.rounding)]))
+            if abs(twin.value - best.value) <= best.rounding:
+                pool = replace(pool, points=pool.merged([replace(best, x=x)]))
             elif layout.max(np.abs(x - best.x) > limit.DISTINCT * layout.by_kind(best.x)):
                 pool = self._add(pool, [x], steps)
         return pool

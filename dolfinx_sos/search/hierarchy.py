@@ -174,8 +174,10 @@ class Hierarchy:
                 return self._workshop.step(
                     self._opening(replace(plan, confined=limits), pool), pool
                 )
+            box = np.maximum(limit.BOX * pool.extent, self._held)
+            if plan.confined is not None:
+                wants_box &= bool(np.any(np.ptp(plan.confined, axis=0) > limit.NARROWER * 2 * box))
             if wants_box and boxes < limit.MOST_BOXES:
-                box = np.maximum(limit.BOX * pool.extent, self._held)
                 boxed = replace(plan, box=box, gauge=None, confined=None)
                 return self._workshop.step(self._opening(boxed, pool), pool)
             fixed = settings.order or last.ending is Ending.ITERATION_LIMIT or outgrown

@@ -93,7 +93,7 @@ class Pool:
         """
         kept: list[Point] = []
         for point in sorted([*self.points, *points], key=_most):
-            twin = next((i for i, other in enumerate(kept) if self._alike(point, other)), None)
+            twin = next((i for i, other in enumerate(kept) if self.alike(point, other)), None)
             if twin is None:
                 kept.append(point)
             elif point.converged and point.value <= kept[twin].value + point.rounding:
@@ -102,8 +102,8 @@ class Pool:
                 )
         return tuple(kept[: limit.MOST_MINIMIZERS])
 
-    def _alike(self, point: Point, other: Point) -> bool:
-        """Two wells on a large offset are close for their size, but differ in energy."""
+    def alike(self, point: Point, other: Point) -> bool:
+        """Whether they are copies. Two wells on a large offset are close, but differ in energy."""
         layout, guess = self.landscape.layout, self.landscape.descent.scale
         radius = limit.DISTINCT * layout.by_kind(point.x) + limit.NEGLIGIBLE * guess
         if layout.max(np.abs(point.x - other.x) > radius):

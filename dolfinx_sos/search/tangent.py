@@ -98,8 +98,9 @@ class Tangent:
             if gap == math.inf and not slack.tension:
                 slack = replace(wide, reach=slack.reach)
             elif slack.margin and 4 * loss < gap < math.inf and test.rounding < loss:
-                shrink = loss / gap
-                slack = Slack(slack.margin * shrink**2, slack.tension, 2 * test.needed * shrink)
+                # On a plate the margin is a tension, whose cost grows like its root.
+                shrink = (2 * loss / gap) ** 2
+                slack = Slack(slack.margin * shrink, slack.tension, 8 * test.needed * shrink)
             elif slack.reach < test.needed < math.inf:
                 slack = replace(slack, reach=2 * test.needed)
             else:
@@ -114,7 +115,7 @@ class Tangent:
             return _Test()
         with support:
             gauge = support.gauge(self._minorants.flat_directions, extent)
-            normals, room_for = [plane.normal for plane in support.planes], loss or math.inf
+            normals, room_for = [plane.normal for plane in support.planes], loss / 30 or math.inf
             while True:
                 matrix: PinnedMatrix = support.pinned(np.any([gauge, *pins], axis=0))
                 if matrix.factor(support.slope_error, room_for):

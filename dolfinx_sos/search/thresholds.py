@@ -143,6 +143,8 @@ PRECISE_SECONDS_BEFORE_BOX = 20.0
 """The same if a box comes next, which usually cures a stall more cheaply."""
 BOX = 2.0
 """The half-width of a chosen box, in sizes of the best points. A wider one weakens the bound."""
+NARROWER = 1.5
+"""A chosen box follows a proven one only if it is narrower by this factor, as it proves less."""
 BOX_EDGE = 0.9
 """Minimizers beyond this share of a chosen box suggest lower points outside it."""
 MOST_BOXES = 6
