@@ -17,6 +17,7 @@ LAYERS = {
     "local": {"pop"},
     "search": {"local", "moments", "pointwise", "pop"},
     "pointwise": {"pop", "sdp", "moments"},
+    "patches": {"pop", "sdp", "moments", "pointwise"},
     "fem": {"pop", "pointwise"},
 }
 

@@ -47,6 +47,9 @@ def lower_bound(relaxation: MomentRelaxation, cones: Cones, gram: Array) -> floa
     with np.errstate(all="ignore"):
         error = _rounding(relaxation, grams, roundoff(cones.dtype))
         error += 8 * roundoff(DOUBLE) * np.abs(residual)
+        if lift := program.lift:
+            residual, error = lift.folded(residual), lift.folded_error(residual, error)
+            error += 8 * roundoff(DOUBLE) * np.abs(residual)
         total = residual[0] - error[0]
         residual, error = sharing.assemble(residual), sharing.assemble(error)
         residual[0] = error[0] = 0.0

@@ -38,22 +38,9 @@ class MomentRelaxation:
         """With `prune`, leave out of the moment matrices the rows that cannot matter."""
         self.problem, self.numbering, self.centre, self.scale = problem, numbering, centre, scale
         sharing, cliques = numbering.sharing, numbering.cliques
-        terms = dict(
-            zip(np.unique(cliques.sizes), cliques.collect(problem.objective).terms, strict=True)
-        )
-        values, magnitudes = [], []
-        for shape in numbering.shapes:
-            size = shape.variables.shape[1]
-            term = terms[size].take(
-                np.searchsorted(np.flatnonzero(cliques.sizes == size), shape.numbers)
-            )
-            values.append(term.substituted(centre, scale).coefficients)
-            magnitudes.append(abs(term).substituted(np.abs(centre), scale).coefficients)
-        objective = numbering.total(values)
-        constant = sharing.team.sum(math.fsum(math.fsum(part[:, 0]) for part in values))
-        self.offset, objective[0] = problem.objective.constant + constant, 0.0
+        self.offset, objective, magnitudes = self._objective()
         self.unit = sharing.team.max(np.abs(sharing.assemble(objective)).max()) or 1.0
-        self.magnitudes = numbering.total(magnitudes) / self.unit
+        self.magnitudes = magnitudes / self.unit
 
         localizer = Localizer(problem.feasible, cliques, centre, scale)
         localizing = [list(localizer.families(shape)) for shape in numbering.shapes]
@@ -80,6 +67,26 @@ class MomentRelaxation:
                 self.bases.append(basis)
                 self.weight_magnitudes += [0 * ones] + [sizes[rows] for _, sizes in own]
         self.program = BlockProgram(objective / self.unit, tuple(groups), sharing)
+
+    def _objective(self) -> tuple[float, Array, Array]:
+        """The value at the centre, and the coefficients in d with their magnitudes. Additive."""
+        problem, numbering, centre, scale = self.problem, self.numbering, self.centre, self.scale
+        sharing, cliques = numbering.sharing, numbering.cliques
+        terms = dict(
+            zip(np.unique(cliques.sizes), cliques.collect(problem.objective).terms, strict=True)
+        )
+        values, magnitudes = [], []
+        for shape in numbering.shapes:
+            size = shape.variables.shape[1]
+            term = terms[size].take(
+                np.searchsorted(np.flatnonzero(cliques.sizes == size), shape.numbers)
+            )
+            values.append(term.substituted(centre, scale).coefficients)
+            magnitudes.append(abs(term).substituted(np.abs(centre), scale).coefficients)
+        objective = numbering.total(values)
+        constant = sharing.team.sum(math.fsum(math.fsum(part[:, 0]) for part in values))
+        objective[0] = 0.0
+        return problem.objective.constant + constant, objective, numbering.total(magnitudes)
 
     def dissect(self, program: BlockProgram) -> Dissection:
         """The symbolic factorization for our program, or for one with the same cliques."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from dolfinx_sos.sdp import kernels
 from dolfinx_sos.sdp.cholesky import Cholesky
+from dolfinx_sos.sdp.condensation import Condensation
 from dolfinx_sos.sdp.cones import Cones
 from dolfinx_sos.sdp.dissection import Dissection
 from dolfinx_sos.sdp.packs import DOUBLE, rounded, roundoff, widened
@@ -63,8 +64,12 @@ class InteriorPoint:
         threads: int = 1,
     ) -> None:
         self.cones = Cones(program, dtype, threads)
-        self._cholesky = Cholesky(dissection, program.sharing, dtype, threads)
-        self._sharing, self._free = program.sharing, program.free
+        self._cholesky = (
+            Condensation(program, program.lift, dissection, threads)
+            if program.lift
+            else Cholesky(dissection, program.sharing, dtype, threads)
+        )
+        self._sharing, self._free, self._lift = program.sharing, program.free, program.lift
         self._c = widened(program.objective, dtype)
         self._x, self._s, self._z, self._dx, self._ds, self._w, self._scratch = (
             self.cones.zeros() for _ in range(7)
@@ -167,7 +172,7 @@ class InteriorPoint:
         """A*(gram) - c."""
         excess = self.cones.adjoint(gram)
         kernels.combine(excess, 1.0, excess, -1.0, self._c)
-        return excess
+        return self._lift.folded(excess) if self._lift else excess
 
     def _norm(self, additive: Array) -> float:
         entries = self._sharing.assemble(rounded(additive))[self._free]

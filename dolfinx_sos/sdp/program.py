@@ -50,6 +50,42 @@ class Group:
 
 
 @dataclass(frozen=True)
+class Lift:
+    """Entries of y that are no unknowns, but linear in the moments of the first few groups.
+
+    Those groups are *plain*. Each clique of the next ones reads y₀, then lifted entries that
+    depend on one plain clique, its *host*, then moments of its own. Each clique of any further
+    group reads y₀ and one lifted entry, which may depend on all the plain moments.
+
+    Attributes:
+        entries: Which entries of y are lifted.
+        matrix: A square matrix whose rows give those entries. Its other rows are empty.
+        doubt: A bound on the error in the matrix, and on the rounding of a product with it.
+        plain: The number of plain groups.
+        hosts: For each group that has them, the hosts, counted through the plain groups.
+    """
+
+    entries: np.ndarray
+    matrix: sp.csr_array
+    doubt: sp.csr_array
+    plain: int
+    hosts: tuple[np.ndarray, ...]
+
+    def completed(self, y: np.ndarray) -> np.ndarray:
+        """y with the lifted entries that the others imply."""
+        return np.where(self.entries, self.matrix @ y, y)
+
+    def folded(self, coefficients: np.ndarray) -> np.ndarray:
+        """The same linear function of y, with no coefficient on a lifted entry."""
+        return np.where(self.entries, 0.0, coefficients + self.matrix.T @ coefficients)
+
+    def folded_error(self, coefficients: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """A bound on the error of `folded`, up to its last addition, from one on the input's."""
+        moved = abs(self.matrix).T @ error + self.doubt.T @ (np.abs(coefficients) + error)
+        return np.where(self.entries, 0.0, error + 2 * moved)  # The factor covers this rounding.
+
+
+@dataclass(frozen=True)
 class BlockProgram:
     """One rank's part of the program.
 
@@ -57,11 +93,13 @@ class BlockProgram:
         objective: c. The ranks that share a moment each hold a summand of its coefficient.
         groups: This rank's cliques.
         sharing: The moments that other ranks read too.
+        lift: Only for a program on one rank, in double precision.
     """
 
     objective: np.ndarray
     groups: tuple[Group, ...]
     sharing: Sharing
+    lift: Lift | None = None
 
     @property
     def families(self) -> list[tuple[Group, Family]]:

@@ -1,0 +1,102 @@
+"""A proven bound, and points to try, from the pointwise relaxation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_sos.moments.native import NativeSolver
+from dolfinx_sos.moments.solver import Ending, Solution
+from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.patches.patched import PatchedRelaxation, usable
+from dolfinx_sos.patches.sampling import deviations
+from dolfinx_sos.patches.splitting import Split, split
+from dolfinx_sos.pointwise.density import Density
+from dolfinx_sos.pop.problem import FeasibleSet
+from dolfinx_sos.pop.rounding import ROUNDING
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the relaxation shows.
+
+    Attributes:
+        bound: A lower bound on the energy over the feasible set, however the solve ended.
+        starts: The mean and roundings of the second moments, within the bounds. There are none
+            if no moments were computed, as when the candidate was certified.
+        mean: The first moments, which are the centre if that was certified.
+        rounding: The gap that the rounding of the energy at the centre may leave.
+    """
+
+    bound: float
+    ending: Ending
+    starts: Sequence[Array] = ()
+    mean: Array | None = None
+    rounding: float = 0.0
+
+
+def bound(
+    densities: Sequence[Density],
+    matrix: sp.csr_array | sp.csr_matrix,
+    dofs: Array,
+    feasible: FeasibleSet,
+    centre: Array,
+    scale: Array,
+    accuracy: float,
+    monitor: Monitor,
+    threads: int,
+    candidate: bool,
+) -> Outcome:
+    """Bound the sum of all ranks' densities. Collective: each rank solves a copy of the whole.
+
+    Args:
+        densities: This rank's.
+        matrix: With `dofs`, it gives this rank's DOFs at x as dofs + matrix (x - centre).
+        dofs: This rank's DOFs at the centre.
+        feasible: The whole set. Constraints above degree two are left out.
+        centre: Any point. The bound is most accurate if it is near a minimizer.
+        scale: The positive size of each variable.
+        accuracy: How far the bound may be below the relaxation's value.
+        monitor: The team and the time limit.
+        threads: On each rank.
+        candidate: Whether the centre is a local minimizer that is clear of all constraints.
+    """
+    team, feasible = monitor.team, usable(feasible)
+    if monitor.expired():
+        return Outcome(-math.inf, Ending.TIME_LIMIT)
+    with np.errstate(all="ignore"):
+        box = feasible.lower - centre, feasible.upper - centre
+        splits = team.gather(split(densities, sp.csr_array(matrix), dofs, scale, box))
+    if not all(part.is_finite for part in splits):
+        return Outcome(-math.inf, Ending.STALLED)
+    rounding = 2 * sum(part.allowance + ROUNDING * abs(part.constant) for part in splits)
+    if not any(len(part.factors) or part.patches for part in splits):
+        return Outcome(_constant(splits), Ending.SOLVED, (), centre, rounding)
+    relaxation = PatchedRelaxation(splits, feasible, centre, scale)
+    if relaxation.program.objective[~relaxation.program.free].any():
+        return Outcome(-math.inf, Ending.UNBOUNDED, rounding=rounding)  # No square has that term.
+    # With equal threads the copies take the same steps, and so ask the clock equally often.
+    solver = NativeSolver(monitor, min(team.gather(threads)))
+    first = Solution(Ending.REFUTED, -math.inf)
+    if candidate:
+        first = solver.certify(relaxation, accuracy)
+    if first.ending is Ending.SOLVED:
+        return Outcome(first.bound, first.ending, (), centre, rounding)
+    if monitor.expired():
+        return Outcome(first.bound, Ending.TIME_LIMIT, rounding=rounding)
+    solution = solver.solve(relaxation, lambda _: max(accuracy, rounding) / 2)
+    best = max(first.bound, solution.bound)
+    if solution.y is None or not np.isfinite(solution.y).all():
+        return Outcome(best, solution.ending, rounding=rounding)
+    mean = relaxation.mean(solution.y)
+    steps = [] if monitor.expired() else deviations(relaxation.cells, solution.y, len(centre))
+    starts = [feasible.pulled_in(x) for x in (mean, *(mean + scale * step for step in steps))]
+    return Outcome(best, solution.ending, starts, mean, rounding)
+
+
+def _constant(splits: Sequence[Split]) -> float:
+    return math.nextafter(math.fsum(part.constant for part in splits), -math.inf)
