@@ -10,8 +10,8 @@ from dolfinx_sos.pop.rows import equal_rows
 from dolfinx_sos.sdp.cholesky import subtree_count
 from dolfinx_sos.sdp.packs import LANES
 
-_FLOPS_PER_SECOND = 4e10
-_ITERATIONS = 20
+FLOPS_PER_SECOND = 4e10
+ITERATIONS = 20
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def least_cost(sizes: np.ndarray, orders: np.ndarray) -> Cost:
         moments = float(count(int(size), 2 * int(order)))
         entries += len(rows) * moments**2 / 2
         flops += len(rows) * moments**3 / 4
-    return Cost(8 * entries, _ITERATIONS * flops / _FLOPS_PER_SECOND)
+    return Cost(8 * entries, ITERATIONS * flops / FLOPS_PER_SECOND)
 
 
 def cost_of(relaxation: MomentRelaxation, threads: int) -> Cost:
@@ -58,4 +58,4 @@ def cost_of(relaxation: MomentRelaxation, threads: int) -> Cost:
     )
     flops = dissection.flops + 2.0 * pairs + 1500.0 * blocks + 1e8 / program.sharing.team.size
     team = program.sharing.team
-    return Cost(team.sum(8.0 * numbers), _ITERATIONS * team.sum(flops) / _FLOPS_PER_SECOND)
+    return Cost(team.sum(8.0 * numbers), ITERATIONS * team.sum(flops) / FLOPS_PER_SECOND)

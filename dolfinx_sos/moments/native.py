@@ -27,17 +27,25 @@ _MOMENTS_EXIST = 1e-9
 """The value of τ at which the search for a contradiction is hopeless."""
 _CHECKS = 3
 """How many iterates in a row may fail the certificate before that is put down to rounding."""
+_GAP_FALLEN = 4
+"""A watchful solver proves a bound whenever the gap has fallen this much: every step or two."""
 
 
 @dataclass(frozen=True)
 class NativeSolver:
-    """The `Solver` that runs our interior-point method until a proven bound is good enough."""
+    """The `Solver` that runs our interior-point method until a proven bound is good enough.
+
+    Attributes:
+        watchful: Whether to prove bounds on the way too. On an unbounded set the last Gram matrices
+            can be too near singular to absorb rounding, where earlier ones were not.
+    """
 
     monitor: Monitor
     threads: int
     max_iterations: int = 100
     dtype: np.dtype = DOUBLE
     certifies: bool = True
+    watchful: bool = False
 
     @property
     def team(self) -> Team:
@@ -55,7 +63,7 @@ class NativeSolver:
         solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
         progress, ending, tries = _Progress(), None, 0
         bound, value, y, gram = -math.inf, math.nan, None, solver.cones.zeros()
-        start = relaxation.uniform_moments()
+        start, watched = relaxation.uniform_moments(), math.inf
         for number, now in enumerate(solver.iterates(start)):
             upper, lower = relaxation.value(now.moment_value), relaxation.value(now.gram_value)
             gap = max(abs(upper - lower), relaxation.unit * now.complementarity)
@@ -72,6 +80,8 @@ class NativeSolver:
                 tries += 1 if solver.centring else 2
                 if tries >= 2 * _CHECKS:
                     break
+            elif self.watchful and gap <= watched / _GAP_FALLEN:
+                bound, watched = max(bound, self._bound(relaxation, solver, now.gram)), gap
             if (
                 now.moment_value < -_FAR_BELOW * len(now.y)
                 and not relaxation.problem.feasible.is_bounded

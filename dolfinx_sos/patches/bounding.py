@@ -1,7 +1,9 @@
 """A proven bound, and points to try, from the pointwise relaxation."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +12,9 @@ import scipy.sparse as sp
 from dolfinx_sos.moments.native import NativeSolver
 from dolfinx_sos.moments.solver import Ending, Solution
 from dolfinx_sos.monitor import Monitor
-from dolfinx_sos.patches.patched import PatchedRelaxation, usable
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.patches.loosening import usable
+from dolfinx_sos.patches.patched import PatchedRelaxation
 from dolfinx_sos.patches.sampling import deviations
 from dolfinx_sos.patches.splitting import Split, split
 from dolfinx_sos.pointwise.density import Density
@@ -18,6 +22,9 @@ from dolfinx_sos.pop.problem import FeasibleSet
 from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
+
+_FAR_OUT = 0.5
+"""A scale that is too large by less than this factor costs the solver no iteration."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ def bound(
     threads: int,
     candidate: bool,
 ) -> Outcome:
-    """Bound the sum of all ranks' densities. Collective: each rank solves a copy of the whole.
+    """Bound the sum of all ranks' densities. Collective: rank 0 solves, and all get its outcome.
 
     Args:
         densities: This rank's.
@@ -65,22 +72,68 @@ def bound(
         threads: On each rank.
         candidate: Whether the centre is a local minimizer that is clear of all constraints.
     """
-    team, feasible = monitor.team, usable(feasible)
+    team, feasible, matrix = monitor.team, usable(feasible), sp.csr_array(matrix)
     if monitor.expired():
         return Outcome(-math.inf, Ending.TIME_LIMIT)
     with np.errstate(all="ignore"):
         box = feasible.lower - centre, feasible.upper - centre
-        splits = team.gather(split(densities, sp.csr_array(matrix), dofs, scale, box))
+        splits = team.gather(split(densities, matrix, dofs, scale, box))
+        if 0 < (factor := _shrinkage(splits)) < _FAR_OUT:
+            scale = factor * scale
+            splits = team.gather(split(densities, matrix, dofs, scale, box))
+    outcome = None
+    if team.rank == 0:
+        with _alone(monitor):
+            solver = NativeSolver(monitor, threads, watchful=True)
+            outcome = _solved(splits, feasible, centre, scale, accuracy, solver, candidate)
+    return team.gather(outcome)[0]
+
+
+@contextmanager
+def _alone(monitor: Monitor) -> Iterator[None]:
+    """A block in which the monitor asks no other rank for the time."""
+    team, monitor.team = monitor.team, Team()
+    try:
+        yield
+    finally:
+        monitor.team = team
+
+
+def _shrinkage(splits: Sequence[Split]) -> float:
+    """The factor on the scale from which the terms of the highest degree outweigh all others.
+
+    Nothing happens further out. On a fine mesh, a density that is quartic in a gradient gets there
+    long before the variables change by their own size, and a solver that starts so far out stalls.
+    """
+    sizes: Counter[int] = Counter()
+    for part in splits:
+        terms = [((part.factors >= 0).sum(axis=1), part.coefficients.value)]
+        terms += [(p.basis.degrees, np.abs(p.coefficients.value).sum(0)) for p in part.patches]
+        for degrees, values in terms:
+            sizes.update(dict(enumerate(np.bincount(degrees, np.abs(values)))))
+    *lower, top = sorted(+sizes) or [0]
+    return max(((sizes[d] / sizes[top]) ** (1 / (top - d)) for d in lower if top > 2), default=1.0)
+
+
+def _solved(
+    splits: Sequence[Split],
+    feasible: FeasibleSet,
+    centre: Array,
+    scale: Array,
+    accuracy: float,
+    solver: NativeSolver,
+    candidate: bool,
+) -> Outcome:
     if not all(part.is_finite for part in splits):
         return Outcome(-math.inf, Ending.STALLED)
     rounding = 2 * sum(part.allowance + ROUNDING * abs(part.constant) for part in splits)
     if not any(len(part.factors) or part.patches for part in splits):
-        return Outcome(_constant(splits), Ending.SOLVED, (), centre, rounding)
+        constant = math.nextafter(math.fsum(part.constant for part in splits), -math.inf)
+        return Outcome(constant, Ending.SOLVED, (), centre, rounding)
+    monitor = solver.monitor
     relaxation = PatchedRelaxation(splits, feasible, centre, scale)
     if relaxation.program.objective[~relaxation.program.free].any():
         return Outcome(-math.inf, Ending.UNBOUNDED, rounding=rounding)  # No square has that term.
-    # With equal threads the copies take the same steps, and so ask the clock equally often.
-    solver = NativeSolver(monitor, min(team.gather(threads)))
     first = Solution(Ending.REFUTED, -math.inf)
     if candidate:
         first = solver.certify(relaxation, accuracy)
@@ -96,7 +149,3 @@ def bound(
     steps = [] if monitor.expired() else deviations(relaxation.cells, solution.y, len(centre))
     starts = [feasible.pulled_in(x) for x in (mean, *(mean + scale * step for step in steps))]
     return Outcome(best, solution.ending, starts, mean, rounding)
-
-
-def _constant(splits: Sequence[Split]) -> float:
-    return math.nextafter(math.fsum(part.constant for part in splits), -math.inf)

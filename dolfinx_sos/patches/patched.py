@@ -19,7 +19,7 @@ from dolfinx_sos.patches.splitting import Patch, Split
 from dolfinx_sos.pointwise.enclosure import UNIT
 from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.monomials import count, monomials, products
-from dolfinx_sos.pop.polynomial import Batch, Polynomial
+from dolfinx_sos.pop.polynomial import Polynomial
 from dolfinx_sos.pop.problem import FeasibleSet, Problem, Total
 from dolfinx_sos.pop.rounding import ROUNDING
 from dolfinx_sos.sdp.dissection import Dissection
@@ -31,19 +31,8 @@ Entries = tuple[Array, Array, Array, Array]
 """Rows, columns, values and errors of entries of the lift. Repeats add up."""
 
 
-def usable(feasible: FeasibleSet) -> FeasibleSet:
-    """A set around the given one, with only the constraints that order one can state."""
-
-    def quadratic(batches: Sequence[Batch]) -> tuple[Batch, ...]:
-        return tuple(batch for batch in batches if len(batch) and 1 <= batch.basis.degree <= 2)
-
-    totals = tuple(total for total in feasible.totals if 1 <= total.polynomial.degree <= 2)
-    local = quadratic(feasible.inequalities), quadratic(feasible.equalities)
-    return FeasibleSet(*feasible.hull, *local, totals)
-
-
 class PatchedRelaxation(MomentRelaxation):
-    """The whole relaxation, on one rank, of a sum of splits over a `usable` set.
+    """The whole relaxation, on one rank, of a sum of splits over a set from `loosening`.
 
     Attributes:
         cells: The shapes of the cliques of order one.
@@ -113,7 +102,8 @@ class PatchedRelaxation(MomentRelaxation):
         moments = np.concatenate([moments for moments, _ in terms], axis=None)
         value = np.concatenate([term.value for _, term in terms], axis=None)
         radius = np.concatenate([term.radius for _, term in terms], axis=None)
-        sizes = np.abs(value) + 2 * radius / ROUNDING
+        summands = np.bincount(moments)[moments]
+        sizes = np.abs(value) * (1 + summands * UNIT / ROUNDING) + 2 * radius / ROUNDING
         constant = math.fsum(part.constant for part in self._splits)
         return constant, np.bincount(moments, value, size), np.bincount(moments, sizes, size)
 
@@ -124,15 +114,15 @@ class PatchedRelaxation(MomentRelaxation):
         rows, sizes = np.pad(patch.rows, ends), np.pad(patch.sizes, ends)
         rows[:, 0, 0] = sizes[:, 0, 0] = 1.0
         names = np.pad(arguments, ends[:2], constant_values=-1)
-        error = 3 * patch.error
+        error = 3 * patch.error  # That of both factors, and of their product.
         parts = []
         for a, b in monomials(arguments.shape[1], 2).factors[1:] + 1:
             point, i, j = np.nonzero((sizes[:, a, :, None] > 0) & (sizes[:, b, None] > 0))
             left, right = (point, a, i), (point, b, j)
             moment = self._moments(names[:, a], names[:, b])[point]
             column = self._moments(variables[left], variables[right])
-            products_ = rows[left] * rows[right], error * sizes[left] * sizes[right]
-            parts.append((moment, column, *products_))
+            value, doubt = rows[left] * rows[right], error * sizes[left] * sizes[right]
+            parts.append((moment, column, value, doubt))
         row, column, value, doubt = map(np.concatenate, zip(*parts, strict=True))
         return row, column, value, doubt
 
@@ -151,7 +141,7 @@ class PatchedRelaxation(MomentRelaxation):
         column, value, size = column[moving], value[moving], size[moving]
         unit = np.ldexp(1.0, np.frexp(np.abs(np.bincount(column, value)).max())[1])
         sides = [(1.0, total.lower), (-1.0, total.upper)]
-        sides = [(sign, limit) for sign, limit in sides if math.isfinite(limit)] or [(0.0, 0.0)]
+        sides = [(sign, limit) for sign, limit in sides if math.isfinite(limit)]
         weights = np.array([[[sign * (level - limit) / unit, sign] for sign, limit in sides]])
         doubt = np.array([[[(level_size + abs(limit)) / unit, 0.0] for _, limit in sides]])
         # Every group begins with a moment matrix, which here is that of no variable.

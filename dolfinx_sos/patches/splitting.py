@@ -14,7 +14,7 @@ from dolfinx_sos.pointwise.density import Density, Group
 from dolfinx_sos.pointwise.enclosure import OUTWARD, UNIT, Enclosure
 from dolfinx_sos.pointwise.ranges import Box, Ranges, steps
 from dolfinx_sos.pointwise.terms import Terms, added, degree, of_degree, shifted
-from dolfinx_sos.pop.monomials import monomials, rank
+from dolfinx_sos.pop.monomials import Monomials, monomials, rank
 from dolfinx_sos.pop.rounding import ROUNDING
 from dolfinx_sos.pop.rows import equal_rows, positions_in_runs
 
@@ -41,6 +41,11 @@ class Patch:
     coefficients: Enclosure
     lower: Array
     upper: Array
+
+    @property
+    def basis(self) -> Monomials:
+        """The m monomials."""
+        return monomials(self.rows.shape[1], 2 * self.order)
 
 
 @dataclass(frozen=True)
