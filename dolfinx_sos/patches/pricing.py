@@ -43,7 +43,7 @@ def estimate(
     parts = [variables_of(density, matrix) for density in densities]
     work = np.zeros(2)
     for density, part in zip(densities, parts, strict=True):
-        work += _of_points(density, matrix, np.count_nonzero(np.diff(part.indptr)), limited)
+        work += _of_points(density, matrix, int(np.sum(np.diff(part.indptr) > 0)), limited)
     cells = _distinct(sp.vstack([sp.csr_array((0, matrix.shape[1])), *parts], "csr"))
     sizes = np.diff(cells.indptr).astype(float)
     moments = (sizes + 1) * (sizes + 2) / 2
@@ -56,7 +56,7 @@ def estimate(
     return Cost(8 * float(numbers), _SLOWNESS * ITERATIONS * float(flops) / FLOPS_PER_SECOND)
 
 
-def _of_cliques(moments: Array, side: Array, limits: Array, limit_side: int) -> Array:
+def _of_cliques(moments: Array, side: Array, limits: Array | int, limit_side: Array | int) -> Array:
     """The numbers held, and the operations in an iteration, up to the leaves of the factor."""
     entries = side**2 + limits * limit_side**2
     pairs = side**4 + 9 * limits * limit_side**4
@@ -69,8 +69,10 @@ def _of_points(density: Density, matrix: sp.csr_array, entities: int, limited: b
     for group in density.groups:
         points = 1 if is_uniform(density, group) else density.weights.shape[1]
         size, order = len(group.arguments), (degree(group.terms) + 1) // 2
-        counts = np.array([[count(size, 2 * order)], [count(size, order)], [limited * size]], float)
-        work += entities * points * _of_cliques(*counts, count(size, order - 1))
+        moments, side, less = (
+            np.array([count(size, d)], float) for d in (2 * order, order, order - 1)
+        )
+        work += entities * points * _of_cliques(moments, side, limited * size, less)
         columns = np.concatenate([density.arguments[i].columns for i in group.arguments])
         reads = lengths[density.dofs[:, columns]].sum(axis=1, dtype=float)
         distinct = lengths[density.dofs[:, np.unique(columns)]].sum(axis=1, dtype=float)

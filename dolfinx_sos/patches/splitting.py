@@ -81,7 +81,8 @@ def split(
     box: Box,
 ) -> Split:
     """Split the densities, whose DOFs are dofs + matrix (x - centre). x - centre is in `box`."""
-    total, patches, limits = Accumulator(len(dofs)), [], _dof_box(matrix, dofs, box)
+    total, limits = Accumulator(len(dofs)), _dof_box(matrix, dofs, box)
+    patches: list[Patch] = []
     mapping = sp.csr_array(matrix @ sp.diags_array(scale))
     for density in densities:
         rows = {i: Rows(density, argument) for i, argument in density.arguments.items()}
