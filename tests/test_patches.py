@@ -147,6 +147,15 @@ def test_variables_that_repeat_mix_or_occur_nowhere():
     assert least - 1e-12 < case.bound(np.zeros(4)).bound <= least
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_start_that_is_singular_up_to_rounding(seed):
+    """With one variable to a cell, the start's moments are on the edge of the points' limits."""
+    case = Chain(*DENSITIES["tilted"], cells=1, seed=seed)
+    case.matrix, case.size = sp.csr_matrix(case.rng.uniform(0.1, 1, (2, 1))), 1
+    least = min(case.value(x, exact) for x in np.linspace(-0.5, 0.7, 25)[:, None])
+    assert least - 0.05 < case.bound(np.zeros(1), limits(case, -0.5, 0.7)).bound <= least
+
+
 def constrained_least(case, *constraints):
     runs = [
         scipy.optimize.minimize(case.value, x, method="SLSQP", constraints=constraints, tol=1e-12)

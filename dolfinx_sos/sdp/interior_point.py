@@ -105,7 +105,8 @@ class InteriorPoint:
         """Set S from the start, relaxing blocks that are not definite, and put X = S⁻¹."""
         y = widened(start, self.cones.dtype)
         self._tau, self._homogeneous = 0.0, start[0] == 0
-        if not self._evaluate(y):
+        # A lift can make a block singular, and rounding may yet let that one pass as definite.
+        if not self._evaluate(y) or self._lift:
             shifts = []
             for blocks in self.cones.blocks(rounded(self._s)):
                 values = np.linalg.eigvalsh(blocks)
@@ -113,6 +114,8 @@ class InteriorPoint:
                 shift = np.where(values[..., 0] > 1e-12 * size, 0, 2 * size + 1e-2)
                 shifts.append(shift[..., None, None] * np.eye(blocks.shape[-1]))
             self._shift, self._tau = self.cones.vector(shifts), 1.0
+            if self._lift and not self._shift.any():
+                self._tau = 0.0
             self._evaluate(y)
         self._x[:] = self._z
         return y
