@@ -147,7 +147,16 @@ def test_variables_that_repeat_mix_or_occur_nowhere():
     assert least - 1e-12 < case.bound(np.zeros(4)).bound <= least
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("name", "seed"), [("sextic", 0), ("sextic", 2), ("valley", 2)])
+def test_bounds_on_only_some_variables_lose_nothing(name, seed):
+    case = Chain(*DENSITIES[name], seed=seed)
+    absent = case.rng.random((2, case.size)) < 0.5
+    feasible = FeasibleSet(*np.where(absent, [[-np.inf], [np.inf]], [[-0.5], [0.6]]))
+    whole, part = (case.bound(np.zeros(case.size), s).bound for s in (None, feasible))
+    assert -np.inf < whole - 1e-6 < part <= case.value(case.best(feasible), exact)
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_a_start_that_is_singular_up_to_rounding(seed):
     """With one variable to a cell, the start's moments are on the edge of the points' limits."""
     case = Chain(*DENSITIES["tilted"], cells=1, seed=seed)

@@ -61,6 +61,7 @@ class PatchedRelaxation(MomentRelaxation):
         extra = (0, size - len(centre))
         units = np.pad(scale, extra, constant_values=1.0)
         super().__init__(problem, numbering, np.pad(centre, extra), units, prune=True)
+        self._drop_fillers()
         self.cells = [shape for shape in self.shapes if shape.order == 1]
         self._points = self.shapes[len(self.cells) :]
 
@@ -68,6 +69,20 @@ class PatchedRelaxation(MomentRelaxation):
         for row, total in enumerate(feasible.totals, numbering.count - len(feasible.totals)):
             entries.append(self._add_total(total, row))
         self.program = replace(self.program, lift=self._lift(entries, cells))
+
+    def _drop_fillers(self) -> None:
+        """Drop the families of a point that say only 1 ≥ 0, because its fellows have limits.
+
+        They give no weight to moments that nothing else may read, which leaves a pivot of zero.
+        """
+        groups, kept, sizes = [], [], iter(self.weight_magnitudes)
+        for shape, group in zip(self.shapes, self.program.groups, strict=True):
+            pairs = [(family, next(sizes)) for family in group.families]
+            if shape.order > 1:
+                pairs[1:] = [(f, s) for f, s in pairs[1:] if f.weights[:, f.index[:, 0] > 0].any()]
+            groups.append(replace(group, families=tuple(family for family, _ in pairs)))
+            kept += [size for _, size in pairs]
+        self.program, self.weight_magnitudes = replace(self.program, groups=tuple(groups)), kept
 
     @cached_property
     def _directory(self) -> tuple[Array, Array]:
@@ -181,8 +196,11 @@ class PatchedRelaxation(MomentRelaxation):
         moments = sum(s.moments.size for s in self.cells) / sum(len(s.numbers) for s in self.cells)
         return leaves_of([shape.variables for shape in self.cells], moments)
 
-    def uniform_moments(self, width: float = 3.0) -> Array:
-        """Those of the cells, and at each point those of the normal distribution that fits them."""
+    def uniform_moments(self, width: float = 2.0) -> Array:
+        """Those of the cells, and at each point those of the normal distribution that fits them.
+
+        Its tails raise the high moments, so the width is less than that for cells alone.
+        """
         with np.errstate(all="ignore"):
             y = np.nan_to_num(super().uniform_moments(width))  # Equal bounds give 0 / 0.
         if self.program.lift:
