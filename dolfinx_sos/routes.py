@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from dolfinx_sos.fem.screening import written_degree
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.underestimates import Underestimates
 from dolfinx_sos.landscapes import assembled_landscape, polynomial_landscape
+from dolfinx_sos.local.landscape import Landscape
 from dolfinx_sos.moments.cost import Cost, least_cost
 from dolfinx_sos.moments.solver import Solver
 from dolfinx_sos.monitor import Monitor
@@ -28,6 +29,7 @@ from dolfinx_sos.search.explorer import Explorer
 from dolfinx_sos.search.hierarchy import Hierarchy
 from dolfinx_sos.search.loop import climb
 from dolfinx_sos.search.plan import Plan
+from dolfinx_sos.search.pointwise_rung import Pointwise
 from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import Halt, Proof, Rung, State
 from dolfinx_sos.search.settings import Settings
@@ -75,15 +77,13 @@ class Routes:
 
     def paper(self, statement: Statement, cliques: str) -> Arrival:
         """The hierarchy alone. Raises if its first relaxation is too large."""
-        settings = self.settings
-        with self.monitor.stage("expansion"):
+        settings, monitor = self.settings, self.monitor
+        with monitor.stage("expansion"):
             plan = first_plan(statement, settings.order, cliques, settings.max_memory)
             plan.require_room(settings.max_memory)
-        pool = self._explored(statement, plan, [])
-        held = held_sizes(statement.unknowns)
-        state = self._climb(
-            State(pool), [Hierarchy(plan, self.solvers, settings, self.monitor, held)]
-        )
+        hierarchy = Hierarchy(plan, self.solvers, settings, monitor, held_sizes(statement.unknowns))
+        state = State(self._explored(statement, plan, []))
+        state = climb(state, [hierarchy], Explorer(monitor), monitor.expired)
         return Arrival(statement, state, int(plan.orders.max(initial=1)), plan)
 
     def ladder(self, statement: Statement) -> Arrival:
@@ -93,16 +93,15 @@ class Routes:
         if densities is None:
             return self.paper(statement.whole(), "element")
         tiny = sizing.expansion_size(statement) <= limit.TINY_EXPANSION
+        # A Ball is stated on the cliques, and those come from the expansion.
         if (
             tiny
             or statement.radius < math.inf
             or not self.monitor.team.max(statement.unknowns.size)
         ):
-            try:
+            with suppress(OrderLimitError):
                 whole = statement.whole()
                 return self._expanded(whole, self._plan(whole, math.inf), densities, [], ())
-            except OrderLimitError:
-                pass
         return self._assembled(statement, densities)
 
     def _densities(self, statement: Statement) -> list[Density] | None:
@@ -124,31 +123,35 @@ class Routes:
         """The rungs that need no cell polynomials, and then the hierarchy if it is within reach."""
         monitor, order = self.monitor, sizing.lowest_order(statement, densities)
         with monitor.stage("expansion"):
-            statement.keep_only(
-                statement.unknowns.anywhere(sizing.involved_variables(statement, densities))
-            )
-        share = statement.share_of(statement.feasible)
+            statement.keep_only(sizing.involved_variables(statement, densities))
+        unknowns, share = statement.unknowns, statement.share_of(statement.feasible)
+        if not monitor.team.max(unknowns.size):
+            return self.paper(statement.whole(), "element")
         minorants = Underestimates(statement, share, densities, summed=False)
-        floor, given = (
-            Floor(minorants, monitor),
-            [u.x.array.copy() for u in statement.unknowns.functions],
-        )
-        proofs = (floor.proof(),) if monitor.remaining < math.inf else ()
+        given = [u.x.array.copy() for u in unknowns.functions]
+        proofs = self._in_case_time_runs_out(minorants, ())
         with monitor.stage("candidates"):
-            x = np.clip(statement.unknowns.read(), share.lower, share.upper)
+            x = np.clip(unknowns.read(), share.lower, share.upper)
             landscape, found = assembled_landscape(
                 statement, statement.feasible, x, monitor, self.cleanup
             )
         pool = Explorer(monitor).begin_thriftily(Pool(landscape, self.settings.tol), x, found)
-        rungs: list[Rung] = [Tangent(minorants, monitor), floor]
+        rungs: list[Rung] = [Tangent(minorants, monitor), Floor(minorants, monitor)]
         state = self._climb(State(pool, proofs), rungs)
         if state.settled or monitor.expired():
             return Arrival(statement, state, order)
 
-        halt = self._hierarchy_halt(statement, densities, order)
-        if halt is None:
-            points = [statement.unknowns.arrays(point.x) for point in state.pool.points]
-            statement.unknowns.assign(given)
+        sizes, team = sizing.clique_sizes(statement, densities), monitor.team
+        own = least_cost(sizes, np.full(len(sizes), order))
+        least = Cost(team.sum(own.memory), team.sum(own.seconds))
+        rungs.append(pointwise := self._pointwise(minorants, landscape, least))
+        state = self._climb(state, rungs)
+        if state.settled or monitor.expired():
+            return Arrival(statement, state, order)
+
+        if (halt := self._unaffordable(least, order)) is None:
+            points = [unknowns.arrays(point.x) for point in state.pool.points]
+            unknowns.assign(given)
             try:
                 whole = statement.again()
                 plan = self._plan(whole, self.settings.max_memory)
@@ -157,21 +160,13 @@ class Routes:
             else:
                 landscape.descent.system.close()
                 starts = [whole.unknowns.read_arrays(arrays) for arrays in points]
-                kept = tuple(replace(p, starts=(), mean=None) for p in state.proofs)
-                return self._expanded(whole, plan, densities, starts, kept)
-        rungs += [OutOfReach(halt), Tilted(minorants, monitor)]
-        return Arrival(statement, self._climb(replace(state, halt=None), rungs), order)
-
-    def _hierarchy_halt(
-        self, statement: Statement, densities: list[Density], order: int
-    ) -> Halt | None:
-        """Why even expanding the energy would be wasted, if so."""
-        sizes, team = sizing.clique_sizes(statement, densities), self.monitor.team
-        own = least_cost(sizes, np.full(len(sizes), order))
-        cost = self.solvers[0].cost(Cost(team.sum(own.memory), team.sum(own.seconds)))
-        return advice.unaffordable(
-            cost, order, self.settings.max_memory, self.monitor.remaining, least=True
-        )
+                return self._expanded(whole, plan, densities, starts, state.proofs)
+        cheaper = pointwise.offer(state)
+        rungs += [
+            OutOfReach(cheaper if isinstance(cheaper, Halt) else halt),
+            Tilted(minorants, monitor),
+        ]
+        return Arrival(statement, self._climb(state, rungs), order)
 
     def _expanded(
         self,
@@ -182,16 +177,38 @@ class Routes:
         proofs: tuple[Proof, ...],
     ) -> Arrival:
         """All rungs, with descents on the polynomial."""
-        monitor, pool = self.monitor, self._explored(statement, plan, starts)
+        monitor, settings = self.monitor, replace(self.settings, insist=False)
         minorants = Underestimates(statement, plan.problem.feasible, densities, summed=True)
-        floor, tilted = Floor(minorants, monitor), Tilted(minorants, monitor)
-        if not proofs and monitor.remaining < math.inf:
-            proofs = (floor.proof(),)
-        held, settings = held_sizes(statement.unknowns), replace(self.settings, insist=False)
-        hierarchy = Hierarchy(plan, self.solvers, settings, monitor, held, tilted.confinement)
-        rungs: list[Rung] = [Tangent(minorants, monitor), floor, hierarchy, tilted]
+        proofs = self._in_case_time_runs_out(minorants, proofs)
+        pool, tilted = self._explored(statement, plan, starts), Tilted(minorants, monitor)
+        held = held_sizes(statement.unknowns)
+        rungs: list[Rung] = [
+            Tangent(minorants, monitor),
+            Floor(minorants, monitor),
+            self._pointwise(minorants, pool.landscape, plan.least_cost),
+            Hierarchy(plan, self.solvers, settings, monitor, held, tilted.confinement),
+            tilted,
+        ]
         state = self._climb(State(pool, proofs), rungs)
         return Arrival(statement, state, int(plan.orders.max(initial=1)), plan)
+
+    def _in_case_time_runs_out(
+        self, minorants: Underestimates, proofs: tuple[Proof, ...]
+    ) -> tuple[Proof, ...]:
+        """Under a time limit the floor comes first, so that the bound is finite."""
+        if proofs or self.monitor.remaining == math.inf:
+            return proofs
+        return (Floor(minorants, self.monitor).proof(),)
+
+    def _unaffordable(self, least: Cost, order: int) -> Halt | None:
+        name, memory = f"moment relaxation of order {order}", self.settings.max_memory
+        cost, seconds = self.solvers[0].cost(least), self.monitor.remaining
+        return advice.unaffordable(name, cost, memory, seconds, least=True)
+
+    def _pointwise(self, minorants: Underestimates, landscape: Landscape, rival: Cost) -> Pointwise:
+        seconds = math.inf if self._unaffordable(rival, 1) else rival.seconds
+        threads, memory = self.solvers[0].threads, self.settings.max_memory
+        return Pointwise(minorants, landscape, self.monitor, threads, memory, seconds)
 
     def _explored(self, statement: Statement, plan: Plan, starts: list[Array]) -> Pool:
         with self.monitor.stage("candidates"):
@@ -200,4 +217,4 @@ class Routes:
         return Explorer(self.monitor).begin(Pool(landscape, self.settings.tol), given, starts)
 
     def _climb(self, state: State, rungs: Sequence[Rung]) -> State:
-        return climb(state, rungs, Explorer(self.monitor), self.monitor.expired)
+        return climb(replace(state, halt=None), rungs, Explorer(self.monitor), self.monitor.expired)

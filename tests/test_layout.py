@@ -15,7 +15,7 @@ LAYERS = {
     "pop": set(),
     "moments": {"sdp", "pop"},
     "local": {"pop"},
-    "search": {"local", "moments", "pointwise", "pop"},
+    "search": {"local", "patches", "moments", "pointwise", "pop"},
     "pointwise": {"pop", "sdp", "moments"},
     "patches": {"pop", "sdp", "moments", "pointwise"},
     "fem": {"pop", "pointwise"},

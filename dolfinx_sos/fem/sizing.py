@@ -27,14 +27,14 @@ def expansion_size(statement: Statement) -> float:
 
 
 def involved_variables(statement: Statement, densities: Sequence[Density]) -> Array:
-    """For each variable, how often this rank's densities and constraints read it, or just 1."""
+    """Which variables a density or a constraint reads, on any rank. Collective."""
     unknowns = statement.unknowns
     rows = np.concatenate(unknowns.rows)
     read = np.zeros(len(rows))
     for density in densities:
         columns = read_columns(density)
         read[density.dofs[:, columns[0]] if len(columns) == 1 else density.dofs[columns]] = 1.0
-    return read @ abs(unknowns.matrix[rows]) + statement.feasible.involved
+    return unknowns.anywhere(read @ abs(unknowns.matrix[rows]) + statement.feasible.involved)
 
 
 def clique_sizes(statement: Statement, densities: Sequence[Density]) -> Array:

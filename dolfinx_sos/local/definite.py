@@ -12,6 +12,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class PinnedMatrix:
 
     Attributes:
         free: The variables that are left. One whose row is zero is not, and has to have no slope.
-        roomy: Whether the last factorization asked for more than the least room.
+        most_room: How much more than the least room the last factorization asked for.
     """
 
     def __init__(self, system: NewtonSystem, entries: Array, held: Array) -> None:
@@ -70,25 +71,41 @@ class PinnedMatrix:
         self._empty = system.times(np.abs(entries), np.ones(len(held))) == 0
         self.free, self._held = ~held & ~self._empty, held
         self._inner = system.restricted(entries, self.free)
-        self._room, self.roomy = np.zeros(len(held)), False
+        self._room, self.most_room = np.zeros(len(held)), 0.0
         self.solve: Solve | None = None
 
-    def factor(self, slope_error: Array, loss: float, *, accurate: bool = False) -> bool:
+    def factor(
+        self, slope_error: Array, loss: float, most: float = math.inf, *, accurate: bool = False
+    ) -> bool:
         """Whether it is definite, with enough room that these errors cost at most about `loss`.
 
-        With `accurate`, the room is so large that solves are right to a few digits.
+        The room is at most the share `most` of the diagonal. With `accurate`, it is so large
+        that solves are right to a few digits.
         """
         layout, diagonal, factorizer = self._layout, self._diagonal, self._system.factorizer
         if layout.max(self.free & ~(diagonal > 0)):
             return False
         with np.errstate(all="ignore"):
-            wanted = np.nan_to_num(layout.count * slope_error**2 / (diagonal * loss))
+            wanted = np.nan_to_num(layout.count * slope_error**2 / (diagonal * (loss or math.inf)))
+        most = min(most, _MOST_ROOM)
         least = max(_LEAST_ROOM, factorizer.error) * (1e3 if accurate else 1)
-        self.roomy = layout.max(wanted * self.free) > 4 * least
-        self._room = diagonal * np.clip(wanted, least, max(least, _MOST_ROOM))
-        shift = self._room + (factorizer.error + ROUNDING) * diagonal
+        self.most_room = min(most, layout.max(wanted * self.free)) - least
+        self._room = diagonal * np.clip(wanted, least, max(least, most))
+        return self._factored()
+
+    def _factored(self) -> bool:
+        shift = self._room + (self._system.factorizer.error + ROUNDING) * self._diagonal
         self.solve = self._system.factor(self._inner, np.where(self.free, -shift, 1))
         return self.solve is not None
+
+    def part(self, rows: Array) -> "PinnedMatrix | None":
+        """After `factor`, some rows that no entry joins to others, with as much room as they have."""
+        solve, part = self.solve, PinnedMatrix(self._system, self._entries, self._held | ~rows)
+        assert solve is not None
+        times, diagonal = partial(self._system.times, part._inner), self._diagonal * part.free
+        mode = lowest_mode(self._layout, times, lambda v: part.free * solve(v), diagonal, 4)
+        part._room = part.room_along(mode) * diagonal
+        return part if part._factored() else None
 
     def lowest_mode(self, scale: Array, normals: Sequence[Array] = ()) -> tuple[Array, float]:
         """The softest direction across some normals, of size `scale`, and its curvature."""
@@ -114,6 +131,11 @@ class PinnedMatrix:
         mode = lowest_mode(layout, lambda v: system.times(self._inner, v), across, weights)
         mode = mode / (layout.max(np.abs(mode) / scale) or 1.0)
         return mode, system.quadratic_form(self._inner, mode)
+
+    def room_along(self, mode: Array) -> float:
+        """A share of the diagonal that there should be room for, if this is the softest mode."""
+        size = self._layout.dot(self._diagonal * self.free, mode**2)
+        return self._system.quadratic_form(self._inner, mode) / size / 4 if size > 0 else 0.0
 
     def solved(self, right: Array) -> Array:
         """About the solution in the free variables, after `factor`."""

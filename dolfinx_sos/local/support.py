@@ -176,7 +176,9 @@ class Support(ExitStack):
         curved, reserved = (system.times(np.abs(part), ones) > 0 for part in (entries, reserve))
         if not (self._layout.max(curved & reserved)):
             own = [pin for pin in pins if self._layout.max(reserved & (pin != 0))]
-            least = matrix.least(self.slope * reserved, self.slope_error * reserved, own)
+            if (part := matrix.part(reserved)) is None:
+                return math.inf
+            least = part.least(self.slope * reserved, self.slope_error * reserved, own)
         elif not PinnedMatrix(system, entries, 0 * ones > 0).factor(0 * ones, 1.0):
             return math.inf
         return 2.001 * math.sqrt(max(0.0, -2 * least.value))

@@ -53,19 +53,16 @@ def for_gap(last: Attempt, reason: str, solver: Solver) -> str:
 
 
 def unaffordable(
-    cost: Cost, order: int, memory: float, seconds: float, *, least: bool
+    name: str, cost: Cost, memory: float, seconds: float, *, least: bool = False
 ) -> Halt | None:
-    """What the paper's relaxation would take, if that is more than there is."""
-    opening = (
-        f"The next proof, the moment relaxation of order {order}, needs "
-        f"{'at least' if least else 'about'} {format_bytes(cost.memory)} and "
-        f"{duration(cost.seconds)}."
-    )
+    """What a relaxation would take, if that is more than there is."""
+    needs = f"{format_bytes(cost.memory)} and {duration(cost.seconds)}"
+    opening = f"The next proof, the {name}, needs {'at least' if least else 'about'} {needs}."
     if cost.memory > memory:
         remedy = "Try a coarser mesh or elements of lower degree, or raise max_memory"
         return Halt(Status.GAP, f"{opening} {remedy} from {format_bytes(memory)}.")
     if cost.seconds > seconds * (1 if least else limit.OPTIMISM):
-        return Halt(Status.TIME_LIMIT, f"{opening} Raise time_limit.")
+        return Halt(Status.TIME_LIMIT, f"{opening} Give a time_limit that allows for that.")
     return None
 
 

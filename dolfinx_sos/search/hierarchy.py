@@ -74,11 +74,12 @@ class Hierarchy:
         pool, memory, solver = state.pool, self._settings.max_memory, self._solvers[0]
         if self._settings.insist:
             return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
-        order, remaining = int(self._first.orders.max()), self._monitor.remaining
+        name = f"moment relaxation of order {self._first.orders.max()}"
+        remaining = self._monitor.remaining
         cost = solver.cost(self._first.least_cost)
-        if (halt := advice.unaffordable(cost, order, memory, remaining, least=True)) is None:
+        if (halt := advice.unaffordable(name, cost, memory, remaining, least=True)) is None:
             cost = solver.cost(self._workshop.cost(self._first, pool, checked=False))
-            halt = advice.unaffordable(cost, order, memory, remaining, least=False)
+            halt = advice.unaffordable(name, cost, memory, remaining)
         if halt is not None:
             return OutOfReach(halt).offer(state)
         return self._workshop.step(self._opening(self._first, pool, refute=True), pool)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dolfinx_sos.local.definite import PinnedMatrix
 from dolfinx_sos.local.descent import Point
+from dolfinx_sos.local.response import Response
 from dolfinx_sos.local.scan import scan
 from dolfinx_sos.local.support import Minorants, Slack, Support
 from dolfinx_sos.monitor import Monitor
@@ -31,14 +31,13 @@ class _Test:
 
     Attributes:
         bound: What is proven.
-        hoped: What would be, if the reserve's reach were `needed`.
+        needed: The reach of the reserve, without which nothing is.
         pins: Flags of the variables that were set apart, one array for each.
         direction: The softest one, if the quadratic is not clearly convex.
         refuted: Whether no margin that the tolerance allows can help.
     """
 
     bound: float = -math.inf
-    hoped: float = -math.inf
     needed: float = 0.0
     pins: list[Array] = field(default_factory=list)
     direction: Array | None = None
@@ -81,59 +80,75 @@ class Tangent:
 
     def _tests(self, pool: Pool, best: Point) -> list[_Test]:
         """Begin with a quadratic that touches, and give up a little for curvature if need be."""
-        layout, minorants = pool.landscape.layout, self._minorants
         loss = limit.TANGENT_SHARE * pool.tolerance(best.value)
-        wide = Slack(minorants.margin_for(loss), loss)
-        slack, pins = Slack(), []
         tests: list[_Test] = []
         if len(pool.minimizers) > 1:
             # Between two minimizers, a quadratic that touches both is flat.
-            apart = np.abs(pool.minimizers[1].x - best.x) / pool.extent
-            slack, pins = wide, [layout.argmax(apart)]
-        while len(tests) < limit.MOST_SLACKS:
-            tests.append(test := self._test(pool, best, slack, pins, loss))
-            gap, pins = best.value - test.hoped, test.pins
-            if test.refuted or best.value - test.bound <= 4 * loss or self._monitor.expired():
-                break
-            if gap == math.inf and not slack.tension:
-                slack = replace(wide, reach=slack.reach)
-            elif slack.margin and 4 * loss < gap < math.inf and test.rounding < loss:
-                # On a plate the margin is a tension, whose cost grows like its root.
-                shrink = (2 * loss / gap) ** 2
-                slack = Slack(slack.margin * shrink, slack.tension, 8 * test.needed * shrink)
-            elif slack.reach < test.needed < math.inf:
-                slack = replace(slack, reach=2 * test.needed)
-            else:
-                break
-        return tests
+            outwards = (best.x - pool.minimizers[1].x) / 2
+            pins = [pool.landscape.layout.argmax(np.abs(outwards) / pool.extent)]
+        else:
+            tests += self._reaching(pool, best, Slack(), [], loss)
+            pins, softest = tests[-1].pins, tests[-1].direction
+            if softest is None or self._done(tests, best, loss):
+                return tests
+            outwards = softest * pool.landscape.layout.dot(best.x, softest / pool.extent**2)
+            outwards /= pool.landscape.layout.dot(softest, softest / pool.extent**2)
+        if (pushed := _pushed(pool, best, outwards, loss)) is not None:
+            tests += self._reaching(pool, pushed, Slack(), pins, loss)
+            if self._done(tests, best, loss):
+                return tests
+        slack = Slack(self._minorants.margin_for(loss), loss)
+        return tests + self._reaching(pool, best, slack, tests[-1].pins if tests else pins, loss)
 
-    def _test(self, pool: Pool, best: Point, slack: Slack, pins: list[Array], loss: float) -> _Test:
+    def _done(self, tests: list[_Test], best: Point, loss: float) -> bool:
+        proven = best.value - tests[-1].bound <= limit.SETTLED / limit.TANGENT_SHARE * loss
+        return proven or tests[-1].refuted or self._monitor.expired()
+
+    def _reaching(
+        self, pool: Pool, point: Point, slack: Slack, pins: list[Array], loss: float
+    ) -> list[_Test]:
+        """A test, and another if it shows what reach the reserve needs."""
+        test = self._test(pool, point, slack, pins, loss)
+        if not 0 < test.needed < math.inf or self._monitor.expired():
+            return [test]
+        return [
+            test,
+            self._test(pool, point, replace(slack, reach=2 * test.needed), test.pins, loss),
+        ]
+
+    def _test(
+        self, pool: Pool, point: Point, slack: Slack, pins: list[Array], loss: float
+    ) -> _Test:
         """Factor one quadratic, pinning the variables at which it is all but flat."""
         descent, layout, extent = pool.landscape.descent, pool.landscape.layout, pool.extent
-        support = Support.at(descent, self._minorants, best, slack)
+        support = Support.at(descent, self._minorants, point, slack)
         if support is None:
             return _Test()
         with support:
             gauge = support.gauge(self._minorants.flat_directions, extent)
-            normals, room_for = [plane.normal for plane in support.planes], loss / 30 or math.inf
+            normals, room = [plane.normal for plane in support.planes], math.inf
             while True:
-                matrix: PinnedMatrix = support.pinned(np.any([gauge, *pins], axis=0))
-                if matrix.factor(support.slope_error, room_for):
+                matrix = support.pinned(np.any([gauge, *pins], axis=0))
+                if matrix.factor(support.slope_error, limit.RESIDUAL_SHARE * loss, room):
                     break
                 if self._monitor.expired():
                     return _Test()
                 mode, curvature = matrix.lowest_mode(extent, normals)
-                if not curvature >= -2 * pool.tolerance(best.value) or len(pins) == limit.MOST_PINS:
+                if (
+                    not curvature >= -2 * pool.tolerance(point.value)
+                    or len(pins) == limit.MOST_PINS
+                ):
                     return _Test(direction=mode if layout.max(mode != 0) else None)
-                if matrix.roomy:
-                    room_for = math.inf
+                if 0 < (fitting := matrix.room_along(mode)) < matrix.most_room and curvature > loss:
+                    room = fitting
                     continue
                 mode = matrix.lowest_mode(extent)[0] if normals else mode
                 pins = [*pins, layout.argmax(np.abs(mode) / extent)]
-            least, needed = support.bound(matrix, [pin * extent for pin in pins], loss / 100)
+            least, needed = support.bound(
+                matrix, [pin * extent for pin in pins], limit.RESIDUAL_SHARE * loss
+            )
         return _Test(
             least.value if needed <= slack.reach else -math.inf,
-            least.value,
             needed,
             pins,
             least.softest,
@@ -141,6 +156,18 @@ class Tangent:
             unique=support.strict and not (pins or layout.max(~matrix.free)),
             rounding=2 * (support.allowance + least.residual * (least.value > -math.inf)),
         )
+
+
+def _pushed(pool: Pool, best: Point, outwards: Array, loss: float) -> Point | None:
+    """The point under a slight load away from its twin. The tangent there loses about `loss`."""
+    descent, layout = pool.landscape.descent, pool.landscape.layout
+    if descent.constraints.exist or not layout.max(outwards != 0):
+        return None
+    model = Response(pool.landscape, best, limit.STIFF_SPRING).model
+    load = model.free * model.weights * outwards
+    if model.solve is None or not (work := layout.dot(load, outwards)) > 0:
+        return None
+    return replace(best, x=descent.clip(best.x + model.solve(2 * loss / work * load)))
 
 
 def _beyond_the_barrier(pool: Pool, best: Point, direction: Array) -> Array:

@@ -107,8 +107,8 @@ MOST_TANGENTS = 6
 """Best points at which the tangent is tried. If they keep coming, the energy has many wells."""
 TANGENT_SHARE = 0.1
 """Of the tolerance, that the tangent gives up for curvature."""
-MOST_SLACKS = 5
-"""Quadratics for one point: one that touches, one with a margin, and three to adjust that."""
+RESIDUAL_SHARE = 0.03
+"""Of that, for the rounding in the slope. Less would ask more of the matrix than it may have."""
 MOST_PINS = 6
 """Flat directions that are set apart. Each costs two factorizations, and symmetries give few."""
 TILTS = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0, 1024.0)
@@ -119,6 +119,12 @@ MOST_CONFINED = 5000
 """Variables for which a box is proven. Each costs a solve."""
 WIDEST_PROVEN_BOX = 200.0
 """In sizes of the best points. A relaxation gains nothing from a wider box."""
+POINTWISE_SHARE = 0.15
+"""Of the least time of the hierarchy, that the pointwise relaxation may take before it."""
+LEAST_RIVAL = 0.5
+"""Seconds. Before a hierarchy that is quicker, even pricing the pointwise relaxation is a waste."""
+POINTWISE_SECONDS = 150.0
+"""About the longest pointwise solve without a time limit. It is seldom tight where it is slow."""
 
 # Time.
 
