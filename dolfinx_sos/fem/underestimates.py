@@ -15,6 +15,7 @@ from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.pointwise.density import Density
 from dolfinx_sos.pointwise.floors import floor
 from dolfinx_sos.pointwise.minorant import Minorant, minorant
+from dolfinx_sos.pointwise.restriction import Restriction
 from dolfinx_sos.pop.problem import FeasibleSet
 from dolfinx_sos.pop.quadratic import Quadratic
 from dolfinx_sos.pop.rounding import ROUNDING
@@ -107,10 +108,7 @@ class Underestimates:
             reach: That of the reserve.
         """
         count = len(factors) - len(self._feasible.totals)
-        pairs = [(1.0, density) for density in self.densities]
-        for number in np.flatnonzero(factors[count:]):
-            pairs += [(factors[count + number], part) for part in self._integrals[number]]
-        found = minorant(pairs, self.dofs(x), self._box, margin, reach)
+        found = minorant(self._pairs(factors), self.dofs(x), self._box, margin, reach)
         parts = [None if found is None else self._in_variables(found, x, scale)]
         parts = self._team.gather(parts[0]) if self._summed else parts
         if factors[:count].any():
@@ -120,6 +118,27 @@ class Underestimates:
         if self._team.max(any(part is None for part in parts)):
             return None
         return reduce(add, filter(None, parts))
+
+    def restricted(
+        self, x: Array, factors: Array, margin: float, reach: float, directions: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        """T and its errors, where ½ sᵀTs is that quadratic at v = Σ sⱼ directionⱼ, with s₀ = 1.
+
+        The constant and the constraints at nodes are left out, and the reserve is counted.
+        """
+        sizes = [abs(self.matrix) @ np.abs(direction) for direction in directions]
+        sizes[0] += 0.0 if self._copies else np.abs(self.dofs(0 * x)) + abs(self.matrix) @ np.abs(x)
+        along = Restriction([(self.matrix @ v, s) for v, s in zip(directions, sizes, strict=True)])
+        minorant(self._pairs(factors), self.dofs(x), self._box, margin, reach, along)
+        form, doubts = np.sum(self._team.gather([along.form, along.doubts]), axis=0)
+        return form, doubts * self._team.size
+
+    def _pairs(self, factors: Array) -> list[tuple[float, Density]]:
+        """The densities of the energy and of the totals, with their factors."""
+        pairs, totals = [(1.0, part) for part in self.densities], len(self._feasible.totals)
+        for number in np.flatnonzero(factors[len(factors) - totals :]):
+            pairs += [(factors[number - totals], part) for part in self._integrals[number]]
+        return pairs
 
     def _in_variables(self, found: Minorant, x: Array, scale: Array) -> Quadratic:
         """The quadratic in v, where the DOFs change by P v, to the rounding of both."""
@@ -131,6 +150,8 @@ class Underestimates:
             constant -= 2 * float(doubt @ (np.abs(own.slope) + slope_error + forces))
             slope_error = slope_error + 2 * (forces + ROUNDING * np.abs(own.slope))
 
+        errors = [(own.curvature_error * (sizes @ scale)) @ sizes / scale]
+
         def mapped(form: sp.coo_array) -> sp.coo_array:
             if self._copies and not self._unknowns.tied.any():
                 names = np.full(matrix.shape[0], -1, np.int32)
@@ -139,6 +160,7 @@ class Underestimates:
                 kept = (rows >= 0) & (columns >= 0)
                 return sp.coo_array((form.data[kept], (rows[kept], columns[kept])), (len(x),) * 2)
             error = 3 * ROUNDING * (abs(form) @ (sizes @ scale)) @ sizes / scale
+            errors.append(error)
             product = matrix.T @ form @ matrix
             return sp.coo_array((product + product.T) / 2 - sp.diags_array(error))
 
@@ -149,6 +171,7 @@ class Underestimates:
             slope_error=slope_error @ sizes,
             matrix=mapped(own.matrix),
             reserve=None if own.reserve is None else mapped(own.reserve),
+            curvature_error=np.sum(errors, axis=0),
         )
 
 
@@ -163,6 +186,7 @@ def _plain(found: Minorant) -> Quadratic:
         found.slope,
         1.25 * found.slope_error,
         lowered(found.K, found.curvature_error),
+        1.25 * (found.curvature_error + found.reserve_error),
         1.25 * found.allowance,
         found.strict,
         None if found.reserve is None else lowered(found.reserve, found.reserve_error),

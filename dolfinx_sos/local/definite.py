@@ -9,7 +9,7 @@ factorization's own rounding would swallow the margin, and the small quadratic's
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -57,6 +57,19 @@ class Least:
     softest: Array | None
 
 
+@dataclass(frozen=True)
+class Exact:
+    """A quadratic of which the stored one is a safe rounding.
+
+    Attributes:
+        error: Its matrix is above the stored one, by at most twice this diagonal.
+        along: T and its errors, where ½ sᵀTs is its value along some columns.
+    """
+
+    error: Array
+    along: Callable[[list[Array]], tuple[Array, Array]]
+
+
 class PinnedMatrix:
     """A symmetric matrix without the rows and columns of some variables. Methods are collective.
 
@@ -99,7 +112,7 @@ class PinnedMatrix:
         return self.solve is not None
 
     def part(self, rows: Array) -> "PinnedMatrix | None":
-        """After `factor`, some rows that no entry joins to others, with as much room as they have."""
+        """After `factor`, some rows that no entry joins to others, with all the room they have."""
         solve, part = self.solve, PinnedMatrix(self._system, self._entries, self._held | ~rows)
         assert solve is not None
         times, diagonal = partial(self._system.times, part._inner), self._diagonal * part.free
@@ -157,6 +170,7 @@ class PinnedMatrix:
         pins: Sequence[Array] = (),
         planes: Sequence[Plane] = (),
         negligible: float = 0.0,
+        exact: Exact | None = None,
     ) -> Least:
         """The bound, after `factor`.
 
@@ -166,6 +180,7 @@ class PinnedMatrix:
             pins: For each held variable that may vary, a vector with its size there, else zero.
             planes: Equations that v meets.
             negligible: A loss that is not worth a solve.
+            exact: The quadratic to bound in place of the stored one. Not with planes.
         """
         layout, pinned = self._layout, np.any([0 * slope, *pins], axis=0)
         if layout.max(self._empty & ~self._held & (np.abs(slope) + slope_error > 0)):
@@ -177,6 +192,14 @@ class PinnedMatrix:
         columns += [pin - self.solved(self._system.times(self._entries, pin)) for pin in pins]
         columns, forces = self._onto(planes, columns)
         form, doubts, gains = self._reduced(slope, slope_error, columns, planes, forces)
+        if exact is not None:
+            form, doubts = exact.along(columns)
+            form = (form + form.T) / 2
+            # The difference D of the matrices is semidefinite, so (wᵀDz)² ≤ wᵀDw zᵀDz.
+            ratio = layout.max(
+                np.divide(2 * exact.error, self._room, out=0 * slope, where=self.free)
+            )
+            gains += [math.sqrt(2.001 * ratio * layout.dot(exact.error, z**2)) for z in columns]
         doubts += np.outer(gains, gains)
         # |sᵢsⱼ| ≤ (sᵢ² + sⱼ²) / 2, which is sharp where t has the size one.
         form -= np.diag(

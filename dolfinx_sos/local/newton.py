@@ -75,21 +75,24 @@ class Newton:
             moved = None
             if promised > fine and length > _TINY:
                 moved = self._search(x, value, step, model, fine / promised)
+            if moved is None and model.factored and not model.convex:
+                moved = self._leave_saddle(x, value - fine, model)
             # Values cannot judge a very small step, but the shrinking gradient can.
-            shrinking = length > _TINY and promised < min(previous / 2, _STATIONARY * coarse)
-            if moved is None and model.convex and shrinking:
+            if (
+                moved is None
+                and length > _TINY
+                and promised < min(previous / 2, _STATIONARY * coarse)
+            ):
                 trial = descent.clip(x + step)
                 moved = (trial, after) if (after := merit(trial)) <= value + 10 * coarse else None
             if moved is None and not model.factored:
                 exact, promised = True, previous
                 continue
             last = exact and model.convex and length < _LAST and promised < 1e-3 * previous
-            if moved is None and not model.convex:
-                moved, model.convex = self._leave_saddle(x, value - fine, model)
             if moved is None or last:
                 x = x if moved is None else moved[0]
-                if model.convex and (promised <= _STATIONARY * coarse or length <= _TINY or last):
-                    descent.system.recent_at = x
+                if promised <= _STATIONARY * coarse or length <= _TINY or last:
+                    descent.system.recent_at = x if model.convex else None
                     return x, Stop.MINIMUM
                 break
             (x, value), exact = moved, False
@@ -127,12 +130,14 @@ class Newton:
     def _path(self, x: Array, step: Array) -> "_Path":
         return _Path(self._descent, self._merit, x, step)
 
-    def _leave_saddle(self, x: Array, value: float, model: Model) -> tuple[Move | None, bool]:
-        """A lower point along negative curvature, and failing that whether there is none."""
+    def _leave_saddle(self, x: Array, value: float, model: Model) -> Move | None:
+        """A lower point along negative curvature, unless a bound blocks it or rounding hides it."""
         for thorough in (False, True):
             if thorough:
                 # Only a shift near the least that succeeds brings out a weak mode.
                 model.factor(16 * _FLAT, growth=16.0)
+            if model.solve is None or model.convex:
+                break
             direction, curvature = model.softest_mode()
             if curvature < -_FLAT:
                 direction /= self._layout.max(np.abs(direction) / self._descent.scale)
@@ -140,9 +145,8 @@ class Newton:
                 for length in 4.0 ** -np.arange(14):
                     for path in paths:
                         if (moved := path(length, value))[1] < value:
-                            return moved, False
-        # A bound without a force can block the mode, and rounding can hide what it gains.
-        return None, True
+                            return moved
+        return None
 
 
 class _Path:

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_sos.local.curvature import NewtonSystem
-from dolfinx_sos.local.definite import Least, PinnedMatrix, Plane
+from dolfinx_sos.local.definite import Exact, Least, PinnedMatrix, Plane
 from dolfinx_sos.local.descent import Descent, Point
 from dolfinx_sos.pop.problem import Total
 from dolfinx_sos.pop.quadratic import Quadratic
@@ -37,6 +37,11 @@ class Minorants(Protocol):
     ) -> Quadratic | None:
         """This rank's summand of a quadratic in v below E + Σ factor · constraint at x + v."""
 
+    def restricted(
+        self, x: Array, factors: Array, margin: float, reach: float, directions: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        """Its matrix along a few directions, with far less rounding, and the errors of that."""
+
 
 @dataclass(frozen=True)
 class Slack:
@@ -58,6 +63,7 @@ class Support(ExitStack):
 
     Attributes:
         constant: Its value there.
+        reach: That of the reserve.
         planes: The integral constraints that are linear equations.
     """
 
@@ -74,7 +80,12 @@ class Support(ExitStack):
         if found is None:
             return None
         level = constraints.sum(forces * targets + ROUNDING * np.abs(forces * targets))
-        return cls(descent, point.x, found, level, slack)
+        support = cls(descent, point.x, found, level, slack)
+        nodal = descent.layout.max(factors[: constraints.local_count] != 0)
+        if not (nodal or support.planes or support._pressed):
+            along = partial(minorants.restricted, point.x, factors, slack.margin, slack.reach)
+            support._exact = Exact(descent.layout.total(found.curvature_error), along)
+        return support
 
     def __init__(
         self, descent: Descent, x: Array, found: Quadratic, level: float, slack: Slack
@@ -88,7 +99,8 @@ class Support(ExitStack):
         self.slope, self.slope_error = layout.total(found.slope), layout.total(found.slope_error)
         self._matrix, self._reserve = found.matrix, found.reserve
         self.has_reserve = bool(team.max(found.reserve is not None))
-        self._firm = np.zeros(len(x))
+        self._firm, self._pressed, self.reach = np.zeros(len(x)), False, slack.reach
+        self._exact: Exact | None = None
         if descent.bounded:
             self._use_bounds()
         totals = () if self.has_reserve else descent.feasible.totals
@@ -100,6 +112,7 @@ class Support(ExitStack):
         inward = 1.0 * (self._x == lower) - (self._x == upper)
         force = inward * self.slope - self.slope_error
         pressed = (force > 0) & (inward != 0)
+        self._pressed = bool(self._layout.max(pressed))
         self._firm = np.where(pressed, 2 * force / (upper - lower) * (1 - 4 * ROUNDING), 0.0)
         self.slope, self.slope_error = self.slope * ~pressed, self.slope_error * ~pressed
 
@@ -162,16 +175,28 @@ class Support(ExitStack):
     ) -> tuple[Least, float]:
         """The bound from a factored matrix, and the reach that the reserve needs for it to hold."""
         least = matrix.least(self.slope, self.slope_error, pins, self.planes, negligible)
-        needed = 0.0
-        if self.has_reserve and least.value > -math.inf:
-            needed = self._needed_reach(matrix, pins, least)
+        exact, hopeless = self._exact, self.has_reserve and not self.reach
+        if pins and exact and not hopeless and self._blurred(least, negligible):
+            matrix = matrix.part(matrix.free) or matrix
+            if matrix.solve is self._stored[0].recent:
+                sharp = matrix.least(self.slope, self.slope_error, pins, exact=exact)
+                least = max(least, sharp, key=lambda outcome: outcome.value)
+        needed = self._needed_reach(matrix, pins, least) if self.has_reserve else 0.0
         value = self.constant + least.value
         value -= ROUNDING / 8 * (abs(self.constant) + abs(least.value))
         return replace(least, value=value), needed
 
+    def _blurred(self, least: Least, negligible: float) -> bool:
+        """Whether the matrix's rounding along the pinned directions is worth another pass."""
+        assert self._exact is not None
+        blur = max(self._layout.dot(self._exact.error, z**2) for z in least.columns[1:])
+        return blur > negligible
+
     def _needed_reach(self, matrix: PinnedMatrix, pins: Sequence[Array], least: Least) -> float:
         """Twice the length, in the reserve's norm, of the step to the minimum."""
         system, entries, reserve = self._stored
+        if matrix.solve is not system.recent:
+            return math.inf
         ones = np.ones(len(self._x))
         curved, reserved = (system.times(np.abs(part), ones) > 0 for part in (entries, reserve))
         if not (self._layout.max(curved & reserved)):

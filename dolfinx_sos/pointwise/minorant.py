@@ -13,6 +13,7 @@ from dolfinx_sos.pointwise.density import Density
 from dolfinx_sos.pointwise.enclosure import OUTWARD, Enclosure
 from dolfinx_sos.pointwise.ranges import Box, Ranges
 from dolfinx_sos.pointwise.recognition import Recognised, with_below
+from dolfinx_sos.pointwise.restriction import Restriction
 from dolfinx_sos.pointwise.terms import Terms, added, of_degree, scaled, signed
 
 Array = np.ndarray
@@ -57,6 +58,7 @@ def minorant(
     box: Box | None = None,
     margin: float = 0.0,
     reach: float = 0.0,
+    restriction: Restriction | None = None,
 ) -> Minorant | None:
     """A quadratic below L(u) = Σ factor · Σ weight · f(B u), or None if none is found.
 
@@ -66,6 +68,7 @@ def minorant(
         box: Lower and upper limits on the DOFs, which may be infinite.
         margin: An energy per unit of weight to give up for curvature, wherever f is not quadratic.
         reach: That of the reserve, as the root of an energy. K pays in proportion to it.
+        restriction: Is given the quadratics too, with all of the reserve.
     """
     total, reserves, measure = Accumulator(len(dofs)), None, 0.0
     with np.errstate(all="ignore"):
@@ -78,6 +81,10 @@ def minorant(
             found = _at_points(density, weights, Site(centre, Ranges(density, box), margin, reach))
             if found is None:
                 return None
+            if restriction is not None:
+                restriction.add(
+                    added(found.terms, scaled(found.reserve, Enclosure(0.5))), weights, rows
+                )
             total.add(found.terms, weights, rows)
             if found.reserve:
                 reserves = reserves or Accumulator(len(dofs))

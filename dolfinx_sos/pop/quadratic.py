@@ -15,6 +15,7 @@ class Quadratic:
     The matrix is symmetric, and the allowance for its rounding has been taken off its diagonal.
 
     Attributes:
+        curvature_error: A diagonal above what was taken off the matrix and the reserve.
         allowance: What has been taken off the constant.
         strict: Whether it touches what it lies below.
         reserve: A matrix A such that min(vᵀAv, reach √vᵀAv) / 2 may be added, where it is positive.
@@ -24,6 +25,7 @@ class Quadratic:
     slope: Array
     slope_error: Array
     matrix: sp.coo_array
+    curvature_error: Array
     allowance: float = 0.0
     strict: bool = True
     reserve: sp.coo_array | None = None
@@ -37,6 +39,7 @@ class Quadratic:
             slope=self.slope + other.slope,
             slope_error=self.slope_error + other.slope_error,
             matrix=sp.coo_array(self.matrix + other.matrix),
+            curvature_error=self.curvature_error + other.curvature_error,
             allowance=self.allowance + other.allowance,
             strict=self.strict and other.strict,
             reserve=sp.coo_array(sum(reserves[1:], reserves[0])) if reserves else None,

@@ -32,6 +32,8 @@ class _Test:
     Attributes:
         bound: What is proven.
         needed: The reach of the reserve, without which nothing is.
+        reached: Whether it had that reach, or none would do.
+        room: The most that the matrix was found to have, relative to its diagonal.
         pins: Flags of the variables that were set apart, one array for each.
         direction: The softest one, if the quadratic is not clearly convex.
         refuted: Whether no margin that the tolerance allows can help.
@@ -39,6 +41,8 @@ class _Test:
 
     bound: float = -math.inf
     needed: float = 0.0
+    reached: bool = True
+    room: float = math.inf
     pins: list[Array] = field(default_factory=list)
     direction: Array | None = None
     refuted: bool = True
@@ -80,45 +84,39 @@ class Tangent:
 
     def _tests(self, pool: Pool, best: Point) -> list[_Test]:
         """Begin with a quadratic that touches, and give up a little for curvature if need be."""
-        loss = limit.TANGENT_SHARE * pool.tolerance(best.value)
-        tests: list[_Test] = []
+        loss, layout = limit.TANGENT_SHARE * pool.tolerance(best.value), pool.landscape.layout
         if len(pool.minimizers) > 1:
             # Between two minimizers, a quadratic that touches both is flat.
             outwards = (best.x - pool.minimizers[1].x) / 2
-            pins = [pool.landscape.layout.argmax(np.abs(outwards) / pool.extent)]
+            tests = [_Test(pins=[layout.argmax(np.abs(outwards) / pool.extent)])]
         else:
-            tests += self._reaching(pool, best, Slack(), [], loss)
-            pins, softest = tests[-1].pins, tests[-1].direction
-            if softest is None or self._done(tests, best, loss):
+            tests = self._reaching(pool, best, Slack(), _Test(), loss)
+            if (softest := tests[-1].direction) is None or self._done(tests, best, loss):
                 return tests
-            outwards = softest * pool.landscape.layout.dot(best.x, softest / pool.extent**2)
-            outwards /= pool.landscape.layout.dot(softest, softest / pool.extent**2)
+            measured = softest / pool.extent**2
+            outwards = softest * layout.dot(best.x, measured) / layout.dot(softest, measured)
         if (pushed := _pushed(pool, best, outwards, loss)) is not None:
-            tests += self._reaching(pool, pushed, Slack(), pins, loss)
+            tests += self._reaching(pool, pushed, Slack(), tests[-1], loss)
             if self._done(tests, best, loss):
                 return tests
         slack = Slack(self._minorants.margin_for(loss), loss)
-        return tests + self._reaching(pool, best, slack, tests[-1].pins if tests else pins, loss)
+        return tests + self._reaching(pool, best, slack, tests[-1], loss)
 
     def _done(self, tests: list[_Test], best: Point, loss: float) -> bool:
         proven = best.value - tests[-1].bound <= limit.SETTLED / limit.TANGENT_SHARE * loss
         return proven or tests[-1].refuted or self._monitor.expired()
 
     def _reaching(
-        self, pool: Pool, point: Point, slack: Slack, pins: list[Array], loss: float
+        self, pool: Pool, point: Point, slack: Slack, last: _Test, loss: float
     ) -> list[_Test]:
         """A test, and another if it shows what reach the reserve needs."""
-        test = self._test(pool, point, slack, pins, loss)
-        if not 0 < test.needed < math.inf or self._monitor.expired():
+        test = self._test(pool, point, replace(slack, reach=limit.REACH * last.needed), last, loss)
+        if test.reached or self._monitor.expired():
             return [test]
-        return [
-            test,
-            self._test(pool, point, replace(slack, reach=2 * test.needed), test.pins, loss),
-        ]
+        slack = replace(slack, reach=limit.REACH * test.needed)
+        return [test, self._test(pool, point, slack, test, loss)]
 
-    def _test(
-        self, pool: Pool, point: Point, slack: Slack, pins: list[Array], loss: float
-    ) -> _Test:
+    def _test(self, pool: Pool, point: Point, slack: Slack, last: _Test, loss: float) -> _Test:
         """Factor one quadratic, pinning the variables at which it is all but flat."""
         descent, layout, extent = pool.landscape.descent, pool.landscape.layout, pool.extent
         support = Support.at(descent, self._minorants, point, slack)
@@ -126,7 +124,7 @@ class Tangent:
             return _Test()
         with support:
             gauge = support.gauge(self._minorants.flat_directions, extent)
-            normals, room = [plane.normal for plane in support.planes], math.inf
+            normals, pins, room = [plane.normal for plane in support.planes], last.pins, last.room
             while True:
                 matrix = support.pinned(np.any([gauge, *pins], axis=0))
                 if matrix.factor(support.slope_error, limit.RESIDUAL_SHARE * loss, room):
@@ -148,8 +146,10 @@ class Tangent:
                 matrix, [pin * extent for pin in pins], limit.RESIDUAL_SHARE * loss
             )
         return _Test(
-            least.value if needed <= slack.reach else -math.inf,
-            needed,
+            least.value if needed <= support.reach else -math.inf,
+            needed if needed < math.inf else 0.0,
+            needed <= support.reach or needed == math.inf,
+            room,
             pins,
             least.softest,
             refuted=False,

@@ -105,10 +105,12 @@ TINY_EXPANSION = 3e4
 """Up to so many coefficients, descents on the polynomial are faster than by DOLFINx's assembly."""
 MOST_TANGENTS = 6
 """Best points at which the tangent is tried. If they keep coming, the energy has many wells."""
-TANGENT_SHARE = 0.1
+TANGENT_SHARE = 0.3
 """Of the tolerance, that the tangent gives up for curvature."""
 RESIDUAL_SHARE = 0.03
 """Of that, for the rounding in the slope. Less would ask more of the matrix than it may have."""
+REACH = 1.1
+"""Times what the reserve needed in the last test. The curvature pays for any more."""
 MOST_PINS = 6
 """Flat directions that are set apart. Each costs two factorizations, and symmetries give few."""
 TILTS = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0, 1024.0)
