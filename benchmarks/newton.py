@@ -46,8 +46,6 @@ def newton(case):
 
     u, bcs = case.u, case.options["bcs"]
     u.interpolate(case.basin)
-    for bc in bcs:
-        bc.set(u.x.array)
     residual = ufl.derivative(case.energy, u)
     problem = NonlinearProblem(residual, u, bcs=bcs, petsc_options=NEWTON, petsc_options_prefix="n")
     start = time.perf_counter()
@@ -108,7 +106,8 @@ def on_two_ranks(names):
     for name in names:
         for side in ("certified", "newton"):
             one, two = (
-                measure(side, name, launcher=(mpiexec, "-n", ranks), env=environment) for ranks in "12"
+                measure(side, name, launcher=(mpiexec, "-n", ranks), env=environment)
+                for ranks in "12"
             )
             figures = [one["seconds"], two["seconds"], one["seconds"] / two["seconds"]]
             rows.append([name, side, *(f"{x:.3g}" for x in (*figures, two["peak"] / one["peak"]))])

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields
 from functools import lru_cache
 
 import numpy as np
+from ladders import alone
 from oracle import energy_scale, local_minima
 from random_problems import random_problem
 from restated_call import Call
@@ -73,8 +74,11 @@ def prepare(seed):
     return name, call, minima, scale
 
 
-def judge(seed, minimize=global_minimize, time_limit=TIME_LIMIT):
-    """The `Verdict` on one call of `minimize`, which has the interface of `global_minimize`."""
+def judge(seed, minimize=global_minimize, time_limit=TIME_LIMIT, rung=None):
+    """The `Verdict` on one call of `minimize`, which has the interface of `global_minimize`.
+
+    With the name of a `rung`, no other one may give a bound.
+    """
     name, call, minima, scale = prepare(seed)
     story = _described(call, minima, scale)
 
@@ -82,7 +86,7 @@ def judge(seed, minimize=global_minimize, time_limit=TIME_LIMIT):
         return Verdict(seed, name, outcome, tuple(faults), beat_oracle, f"{story}\n{ending}")
 
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), alone(rung):
             result = minimize(
                 call.energy,
                 call.functions,

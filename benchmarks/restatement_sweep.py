@@ -1,6 +1,7 @@
 """Random problems, each stated in ten ways: does any statement gain a false certificate?
 
     python benchmarks/restatement_sweep.py [count] [first] [--jobs N] [--time-limit SECONDS]
+                                           [--rung NAME]
     python benchmarks/restatement_sweep.py --replay SEED
 
 A seed fixes one call, though the clock decides how far it gets. The exit status is 1 after a fault,
@@ -15,6 +16,7 @@ import time
 from collections import Counter, defaultdict
 from functools import partial
 
+from ladders import RUNGS
 from restatement_judge import TIME_LIMIT, judge
 from restatements import CALLS_PER_PROBLEM
 
@@ -63,11 +65,12 @@ def main(argv=None):
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
     parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="seconds for a call")
+    parser.add_argument("--rung", choices=RUNGS, help="the only proof that may be used")
     parser.add_argument("--replay", type=int, metavar="SEED", help="show one call in full")
     args = parser.parse_args(argv)
     if min(args.count, args.jobs, args.time_limit) <= 0 or min(args.first, args.replay or 0) < 0:
         parser.error("count, --jobs and --time-limit must be positive, and seeds not negative")
-    judged = partial(judge, time_limit=args.time_limit)
+    judged = partial(judge, time_limit=args.time_limit, rung=args.rung)
     if args.replay is not None:
         verdict = judged(args.replay)
         print(f"Seed {verdict.seed}: {verdict.restatement}\n{verdict.story}")

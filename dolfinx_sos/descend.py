@@ -66,6 +66,7 @@ def local_minimize(
             statement.move_into(feasible)
         else:
             unknowns.write(x)
+            statement.require_consistent_data()
             notes = statement.active_bounds(feasible, x)
         found = [statement.shaped(unknowns.new_functions(x))] if status is Status.LOCAL else []
         return Result(

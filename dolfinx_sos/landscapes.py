@@ -65,9 +65,9 @@ def _assembled(
     statement: Statement, feasible: FeasibleSet, parts: Array, cleanup: ExitStack
 ) -> tuple[AssembledEnergy, NewtonSystem]:
     unknowns, team = statement.unknowns, statement.unknowns.team
-    layout = Layout(unknowns.kinds, parts)
+    layout = Layout(unknowns.kinds, parts, unknowns.mesh.topology.dim)
     if team.size > 1:
-        layout = Spread(unknowns.kinds, parts, *unknowns.ownership(), team)
+        layout = Spread(layout, *unknowns.ownership(), team)
     objective = AssembledEnergy(statement, layout.total)
     return objective, cleanup.enter_context(closing(system_for(objective, feasible, layout)))
 

@@ -61,7 +61,7 @@ def ends(axis):
 def two_well(n, cell="triangle", degree=1, comm=MPI.COMM_SELF):
     u = unknown(n, cell, degree, comm=comm)
     density = 0.01 * norm2(grad(u)) + (u + 1) ** 2 * (u - 2) ** 2
-    return Case(density * dx, u, held(u), lambda x: 2 + 0 * x[0])
+    return Case(density * dx, u, held(u), lambda x: 0 * x[0] - 1)
 
 
 def allen_cahn(n, cell="triangle", comm=MPI.COMM_SELF):
@@ -163,7 +163,9 @@ def neo_hookean(n, comm=MPI.COMM_SELF):
     u = unknown(n, shape=(2,), comm=comm)
     F = Identity(2) + grad(u)
     J = ufl.det(F)
-    return Case((norm2(F) / 2 - 1 - ufl.ln(J) + 5 * (J - 1) ** 2) * dx, u, held(u, sheared), sheared)
+    return Case(
+        (norm2(F) / 2 - 1 - ufl.ln(J) + 5 * (J - 1) ** 2) * dx, u, held(u, sheared), sheared
+    )
 
 
 def minimal_surface(n, comm=MPI.COMM_SELF):

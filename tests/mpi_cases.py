@@ -1,12 +1,15 @@
 """Run under mpiexec: each problem on all ranks against the same problem on one."""
 
 import os
+import pickle
 import sys
 import warnings
 
 from mpi4py import MPI
 
 import basix.ufl
+import everyday
+import ladders
 import numpy as np
 import problems
 import pytest
@@ -26,6 +29,7 @@ from dolfinx_sos import (
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.sdp import interface
 from dolfinx_sos.sdp.cholesky import Cholesky
+from dolfinx_sos.search import thresholds
 
 WORLD = MPI.COMM_WORLD
 
@@ -94,8 +98,34 @@ def extended(comm):
     return energy, {"bcs": bcs, "solver_options": {"precision": "extended"}}
 
 
+def paper(comm):
+    energy, options = two_well(comm)
+    return energy, options | {"order": 2}
+
+
+def spread(make, *sizes):
+    """A case that is too large to expand, so that no rank holds all of it."""
+
+    def case(comm):
+        found = make(*sizes, comm=comm)
+        return found.energy, found.options | {"u": found.u}
+
+    case.__name__ = make.__name__
+    return case
+
+
+def obstacle(comm):
+    """Active bounds, a flat direction in one field, and DOFs that occur nowhere."""
+    v = everyday.unknown(6, degree=2, shape=(2,), comm=comm)
+    x = ufl.SpatialCoordinate(v.function_space.mesh)
+    left = ufl.conditional(x[0] < 0.5, 1.0, 0.0)
+    density = 0.01 * inner(grad(v[0]), grad(v[0])) + (v[0] - 2 * x[1]) ** 4 + left * v[1] ** 2
+    return density * dx, {"bounds": ((None, None), (1, None))}
+
+
 def signature(u):
     """Numbers that identify a function, however its mesh is distributed."""
+    u = u[0] if isinstance(u, list) else u
     domain = u.function_space.mesh
     x, first = ufl.SpatialCoordinate(domain), u[0] if u.ufl_shape else u
     return domain.comm.allreduce(fem.assemble_scalar(fem.form(first * (1 + x[0]) * dx)))
@@ -112,10 +142,13 @@ def compare(make):
     assert result.lower_bound == pytest.approx(serial.lower_bound, rel=2e-6)
     expected, found = (sorted(map(signature, r.minimizers)) for r in results)
     assert found == pytest.approx(expected, abs=1e-7), make.__name__
-    held = result.u.x.array.copy()
-    result.u.x.scatter_forward()
-    assert np.array_equal(held, result.u.x.array)
-    options.pop("solver", None), options.pop("solver_options", None)
+    assert result.method == serial.method, make.__name__
+    for u in result.u if isinstance(result.u, list) else [result.u]:
+        held = u.x.array.copy()
+        u.x.scatter_forward()
+        assert np.array_equal(held, u.x.array)
+    for key in ("solver", "solver_options", "order"):
+        options.pop(key, None)
     refined = local_minimize(energy, **options)
     assert refined.energy == pytest.approx(serial.energy, abs=1e-10), make.__name__
 
@@ -153,8 +186,32 @@ def without_mumps():
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         patch.setattr(interface, "has_mumps", lambda: False)
-        compare(two_well)
+        compare(paper)
     assert any("no MUMPS" in str(warning.message) for warning in caught) == (WORLD.rank == 0)
+
+
+def nothing_is_replicated():
+    """No message is as long as a quarter of the DOFs, until the relaxation is asked for."""
+    case, longest, gather = everyday.allen_cahn(48, comm=WORLD), [0], Team.gather
+
+    def measured(team, value=None):
+        longest[0] = max(longest[0], len(pickle.dumps(value)) * (team.size > 1))
+        return gather(team, value)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Team, "gather", measured)
+        result = case.solve(petsc_options={"snes_max_it": 1})
+    assert result.certified and len(result.minimizers) == 2 and longest[0] < 48**2 / 4
+    assert result.relaxation.num_variables == 47**2
+
+
+def beyond_the_tangent():
+    """The search moves from variables that are spread to a relaxation that every rank holds."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(thresholds, "TINY_EXPANSION", 0)
+        compare(spread(everyday.interfaces, 8, 0.004))
+        with ladders.alone("pointwise"):
+            compare(spread(everyday.condensate, 4))
 
 
 def subcommunicator():
@@ -165,7 +222,12 @@ def subcommunicator():
 if __name__ == "__main__":
     assert WORLD.size == int(sys.argv[1]), "mpiexec does not belong to the MPI that mpi4py uses"
     assert Team(WORLD).threads() * WORLD.size <= max(WORLD.size, os.cpu_count())
-    cases = [two_well, symmetric_pair, hermite, plate, interior_facets, periodic, fixed_mass]
+    sizes = {everyday.director: 16, everyday.condensate: 36, everyday.magnet: 18, everyday.plate: 3}
+    for case in (obstacle, *(spread(make, size) for make, size in sizes.items())):
+        compare(case)
+    for check in (nothing_is_replicated, beyond_the_tangent):
+        check()
+    cases = [two_well, paper, symmetric_pair, hermite, plate, interior_facets, periodic, fixed_mass]
     for case in (*cases, empty_ranks, other_solver, extended):
         compare(case)
     for check in (transfer, failures, without_mumps, subcommunicator):

@@ -29,6 +29,14 @@ def test_no_restatement_gains_a_false_certificate(number):
     assert any(v.outcome in ("certified", "chosen_box") for v in verdicts)
 
 
+@pytest.mark.parametrize("rung", ["floor", "tangent", "assembled", "pointwise", "hierarchy"])
+def test_each_rung_alone(rung):
+    verdicts = [judge(seed, time_limit=1.0, rung=rung) for seed in range(PLAIN, PLAIN + 10)]
+    assert {v.seed: v.faults for v in verdicts if v.faults} == {}
+    method = "tangent" if rung == "assembled" else rung
+    assert any(f"proof        {method}" in v.story for v in verdicts)
+
+
 def test_the_oracle_has_the_right_gradients():
     rng = np.random.default_rng(0)
     for problem in map(random_problem, range(100)):
@@ -117,7 +125,7 @@ def test_the_judge_sorts_errors(error, faults):
 
 @pytest.mark.parametrize(("faults", "status"), [((), 130), (("infeasible point",), 1)])
 def test_a_stopped_run_reports_what_it_has(monkeypatch, capsys, faults, status):
-    def stand_in(seed, time_limit):
+    def stand_in(seed, time_limit, rung):
         if seed == 9:
             raise KeyboardInterrupt
         return Verdict(seed, "units", "certified", faults, False, "")

@@ -14,6 +14,10 @@ DATA_TOLERANCE = 1e-10
 # also the accuracy to which descents meet constraints.
 ZERO = 1e-11
 
+# Before there is an answer to compare it with, a lone number such as sin(2π) is zero if it would be
+# in a field of this size. The answer is checked again, against its own size.
+PROVISIONAL_SIZE = 1e-3
+
 # A point meets a constraint if changing its values by this share could make it do so exactly. That
 # is well above what descents leave, and well below the gap that a certificate allows by default.
 POINT_TOLERANCE = 1e-8

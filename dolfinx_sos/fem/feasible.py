@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import basix
@@ -14,7 +14,7 @@ from dolfinx_sos.errors import InfeasibleError, SOSError
 from dolfinx_sos.fem.c1.subspace import subspace_of
 from dolfinx_sos.fem.dofs import fields
 from dolfinx_sos.fem.energy import Energy, mesh_of
-from dolfinx_sos.fem.equality import DATA_TOLERANCE
+from dolfinx_sos.fem.equality import DATA_TOLERANCE, PROVISIONAL_SIZE
 from dolfinx_sos.fem.expansion import expand, expand_at, known_batches
 from dolfinx_sos.fem.screening import nodes, quoted, require_cellwise, require_supported
 from dolfinx_sos.fem.unknowns import Unknowns
@@ -29,39 +29,63 @@ Array = np.ndarray
 _GRID = 2.0**38
 
 
+@dataclass(frozen=True)
+class Imposed:
+    """A constraint that limits anything.
+
+    Attributes:
+        points: The nodes on the reference cell at which it holds, or None for a form.
+        doubtful: Where the data alone decide it, and seem to break it. None for nowhere.
+    """
+
+    constraint: Constraint
+    points: Array | None
+    doubtful: Array | None = None
+
+    def require_met(self, unknowns: Unknowns, sizes: Array | None) -> None:
+        """Raise if the data break it by more than rounding in unknowns like these. Collective."""
+        if self.doubtful is None:
+            return
+        verifier = Verifier(unknowns, DATA_TOLERANCE, sizes)
+        if (value := verifier.breach(self.constraint, self.points, self.doubtful)) is not None:
+            raise InfeasibleError(
+                "The problem is infeasible: the boundary conditions and the data give "
+                f"{quoted(self.constraint.quantity)} the value {value:.12g}, which its constraint "
+                "forbids. Change one of them."
+            )
+
+
 def constrained(
     box: FeasibleSet, constraints: Sequence[Constraint], unknowns: Unknowns
-) -> tuple[FeasibleSet, list[tuple[Constraint, Array | None]], list[Energy]]:
+) -> tuple[FeasibleSet, list[Imposed], list[Energy]]:
     """The part of a box that meets the constraints. Collective.
 
     Returns:
-        That set. Then each constraint that limits anything, with the nodes on the reference cell
-        at which it holds, or None for a form. Then the form of each of the set's totals.
+        That set, the constraints that limit anything, and the form of each of the set's totals.
     """
     inequalities: list[Batch] = []
     equalities: list[Batch] = []
     totals, integrals, team = [], [], unknowns.team
-    imposed: list[tuple[Constraint, Array | None]] = []
+    imposed: list[Imposed] = []
     for constraint in constraints:
         quantity, (lower, upper) = constraint.quantity, constraint._limits
         _require_valid(quantity, unknowns)
         if lower == -math.inf and upper == math.inf:
             continue
         if isinstance(quantity, ufl.Form):
-            imposed.append((constraint, None))
             form = Energy(quantity, unknowns.functions, team)
             total = expand(form, unknowns)
             if team.max(len(total.terms)):
                 totals.append(Total(total, lower, upper))
                 integrals.append(form)
+                imposed.append(Imposed(constraint, None))
             else:
                 value = team.sum(total.constant) if unknowns.spread else total.constant
-                _require_met(constraint, None, [np.array([[value]])], unknowns)
+                imposed.append(_screened(constraint, None, [np.array([[value]])], unknowns))
             continue
         require_cellwise(quantity)
         points, batches = _at_nodes(quantity, unknowns)
-        imposed.append((constraint, points))
-        _require_met(constraint, points, [batch.coefficients for batch in batches], unknowns)
+        imposed.append(_screened(constraint, points, [b.coefficients for b in batches], unknowns))
         for batch in tidy(known_batches(batches, unknowns)):
             if not batch.basis.size:
                 continue
@@ -94,9 +118,9 @@ def _require_valid(quantity: Any, unknowns: Unknowns) -> None:
         raise SOSError("A constraint has complex data. Constrain real and imaginary parts apart.")
 
 
-def _require_met(
+def _screened(
     constraint: Constraint, points: Array | None, polynomials: list[Array], unknowns: Unknowns
-) -> None:
+) -> Imposed:
     """Check a constraint where no free DOF enters it, given its coefficients node by node."""
     polynomials = [np.zeros((0, 1)), *polynomials]
     values = np.concatenate([rows[:, 0] for rows in polynomials])
@@ -104,17 +128,13 @@ def _require_met(
     nearest = np.clip(values, *constraint._limits)
     doubtful = decided & (np.abs(values - nearest) > DATA_TOLERANCE * np.abs(nearest))
     if not unknowns.team.max(doubtful.any()):
-        return
+        return Imposed(constraint, points)
     # The expansion has added up the terms, and only their sizes tell a breach from rounding.
+    imposed = Imposed(constraint, points, doubtful)
     with unknowns.restoring(always=True):
         unknowns.write(np.zeros(unknowns.size))
-        value = Verifier(unknowns, DATA_TOLERANCE).breach(constraint, points, doubtful)
-    if value is not None:
-        raise InfeasibleError(
-            "The problem is infeasible: the boundary conditions and the data give "
-            f"{quoted(constraint.quantity)} the value {value:.12g}, which its constraint forbids. "
-            "Change one of them."
-        )
+        imposed.require_met(unknowns, np.full(len(unknowns.variable), PROVISIONAL_SIZE))
+    return imposed
 
 
 def _at_nodes(expression: Any, unknowns: Unknowns) -> tuple[Array, list[Batch]]:

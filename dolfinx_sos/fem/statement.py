@@ -177,6 +177,7 @@ class Statement:
         """
         unknowns = self.unknowns
         sizes = None if scale is None else np.append(scale, 0.0)[unknowns.variable]
+        self.require_consistent_data(sizes)
         verifier = Verifier(unknowns, scale=sizes)
         for faults in filter(None, unknowns.team.gather([*verifier.nodal_faults(*self._bounds)])):
             return faults[0]
@@ -185,8 +186,14 @@ class Statement:
             norm = max(np.linalg.norm(xi[variables], axis=1).max() for variables in self._balls)
             if norm > self.radius * (1 + verifier.tolerance):
                 return f"The unknown leaves its Ball: a clique has the 2-norm {norm:.10g}."
-        breaches = (verifier.constraint_fault(*entry) for entry in self._imposed)
+        breaches = (verifier.constraint_fault(c.constraint, c.points) for c in self._imposed)
         return next(filter(None, breaches), None)
+
+    @room_to_recurse()
+    def require_consistent_data(self, sizes: Array | None = None) -> None:
+        """Raise if tiny boundary data break a constraint, beside the unknowns' present values."""
+        for imposed in self._imposed:
+            imposed.require_met(self.unknowns, sizes)
 
     def require_agreement(self, problem: Problem, xi: Array) -> None:
         """Guard the certificate: compare the polynomial with DOLFINx's assembly at a point."""

@@ -12,8 +12,8 @@ from dolfinx_sos.local.layout import Layout
 
 Array = np.ndarray
 
-_NARROW = 24
-"""Up to this width a band is faster than MUMPS at any size. It covers meshes of intervals."""
+_NARROW = 64
+"""Up to this width a band is faster than MUMPS at any size."""
 _FEW_VARIABLES, _FEW_WITH_BORDERS = 1500, 300
 """Up to this many, MUMPS spends more time on bookkeeping than LAPACK or SuperLU on arithmetic."""
 
@@ -68,21 +68,11 @@ class NewtonSystem:
         few = layout.count <= (_FEW_WITH_BORDERS if self.borders else _FEW_VARIABLES)
         if not mumps.has_mumps() or (few and layout.team.size == 1):
             return Band(layout, self.rows, self.columns)
-        if layout.team.size == 1 and not self.borders and self._may_be_narrow():
+        if layout.team.size == 1 and not self.borders and layout.dimension == 1:
             band = Band(layout, self.rows, self.columns)
             if band.width <= _NARROW:
                 return band
         return mumps.Mumps(layout, self.rows, self.columns, self.borders)
-
-    def _may_be_narrow(self) -> bool:
-        """Whether a few steps from one variable reach as few others as they would in a band."""
-        reached, steps = np.zeros(len(self.layout.kinds)), _NARROW
-        reached[len(reached) // 2], ones = 1.0, np.ones(len(self.rows))
-        for step in range(1, steps):
-            reached = self.times(ones, reached) + reached
-            if np.count_nonzero(reached) > 2 * step * _NARROW:
-                return False
-        return True
 
     @property
     def seconds(self) -> float:

@@ -31,6 +31,7 @@ def conjugate_gradients(
     """Solve to a relative accuracy. A direction of negative curvature is followed, and ends it."""
     x, residual, direction = 0 * right, right, solve(right)
     first = size = layout.dot(residual, direction)
+    gains: list[float] = []
     for number in range(1, most + 1):
         if not size > accuracy**2 * first:
             break
@@ -38,6 +39,10 @@ def conjugate_gradients(
         if not (curvature := layout.dot(direction, image)) > 0:
             return x + size / (abs(curvature) or size) * direction, Outcome.CONCAVE
         x, residual = x + size / curvature * direction, residual - size / curvature * image
+        # If the gains fall off as they have, what is left is not worth another solve.
+        gains.append(size**2 / curvature)
+        if len(gains) > 1 and gains[-1] ** 2 <= accuracy**2 * gains[-2] * sum(gains):
+            return x, Outcome.CONVERGED
         improved, previous = solve(residual), size
         size = layout.dot(residual, improved)
         direction = improved + size / previous * direction

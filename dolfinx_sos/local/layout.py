@@ -18,9 +18,11 @@ class Layout:
         numbers: Shape (size,). The number of each among the variables of all ranks.
         owned: Shape (size,). Whether this rank answers for it. Those have consecutive numbers.
         count: The number of variables on all ranks.
+        dimension: That of the mesh, which decides how best to order a matrix.
     """
 
-    def __init__(self, kinds: Array, parts: Array) -> None:
+    def __init__(self, kinds: Array, parts: Array, dimension: int = 1) -> None:
+        self.dimension = dimension
         self.kinds, self.parts, self.team, self.count = kinds, parts, Team(), len(kinds)
         self.numbers, self.owned = np.arange(len(kinds)), np.ones(len(kinds), bool)
 

@@ -15,9 +15,11 @@ _petsc: Any = PETSc
 
 _SINGULAR = (-10, -40)
 """What MUMPS reports for a pivot that is zero, or negative in a root that ScaLAPACK factors."""
+_QUICK_ORDERING = 2e6
+"""In a plane with fewer variables, nested dissection takes longer than it saves in a few steps."""
 _ENTRY_FLOPS = 50.0
 """The operations of a factorization that take as long as a solve spends on one of its entries."""
-_LEAST_PATIENCE, _MOST_PATIENCE = 6, 40
+_LEAST_PATIENCE, _MOST_PATIENCE = 4, 40
 """Moving the entries costs several solves by itself. Beyond the most, progress has stopped."""
 
 
@@ -101,6 +103,8 @@ class Mumps:
         self._factors = self.preconditioner.getFactorMatrix()
         self._factors.setMumpsIcntl(8, 0)  # No scaling: elimination does not depend on it.
         self._factors.setMumpsIcntl(13, 1)  # No ScaLAPACK, which would not count the pivots.
+        if layout.dimension < 3 and layout.count < _QUICK_ORDERING:
+            self._factors.setMumpsIcntl(7, 2)  # Approximate minimum fill.
         self._flops = self._entries = 0.0
 
     @property

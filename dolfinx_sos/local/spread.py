@@ -11,10 +11,8 @@ Array = np.ndarray
 class Spread(Layout):
     """A `Layout` whose methods are collective. A vector has the owners' values at its copies."""
 
-    def __init__(
-        self, kinds: Array, parts: Array, numbers: Array, owned: Array, team: Team
-    ) -> None:
-        super().__init__(kinds, parts)
+    def __init__(self, own: Layout, numbers: Array, owned: Array, team: Team) -> None:
+        super().__init__(own.kinds, own.parts, own.dimension)
         self.numbers, self.owned, self.team = numbers, owned, team
         ends = np.cumsum(team.gather(int(owned.sum())))
         self.count, self._own = int(ends[-1]), np.flatnonzero(owned)

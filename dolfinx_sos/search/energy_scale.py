@@ -129,8 +129,8 @@ class _Prober:
         if (strict := self._strict(soft)) is not None:
             return strict
         # Stiff spots would swamp the rise along the point's own ray.
-        least = 1 / layout.max(part / np.where(response.weights > 0, response.weights, np.inf))
-        damping = np.sqrt(least / np.maximum(least, response.weights))
+        softest = layout.max(part / np.where(response.weights > 0, response.weights, np.inf))
+        damping = 1 / np.sqrt(np.maximum(1.0, softest * response.weights))
         shape = (
             self._point.x if layout.max(part & self.sized & (self._point.x != 0)) else self._load
         )

@@ -161,7 +161,7 @@ class Hierarchy:
             reversed(history), key=lambda a: math.inf if pool.outgrows(a.plan.box) else a.gap
         )
         status = _STATUSES.get(best.ending, Status.GAP)
-        if last.gap <= state.proof.rounding and not outgrown:
+        if last.gap <= limit.ROUNDINGS * state.proof.rounding and not outgrown:
             return Halt(status, advice.CANCELLATION)
         boxes = len({id(attempt.plan.box) for attempt in history if attempt.plan.box is not None})
         unconfined = not any(a.plan.posed.feasible.is_bounded for a in history)

@@ -90,6 +90,8 @@ ANCHOR_SHARE = 0.05
 """Of the tolerance, set aside for rounding in the assembled energy even if none is seen."""
 NOISE_MARGIN = 4.0
 """How many times the noise that is seen is set aside as well. A few samples miss its extremes."""
+ROUNDINGS = 8.0
+"""A bound sets rounding aside several times over, so a gap this much larger is put down to it."""
 CLEAR_GAP = 1e-2
 """The accuracy, relative to a gap, that is enough if a stronger relaxation is likely to follow."""
 FINAL_GAP = 1e-5

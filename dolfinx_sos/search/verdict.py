@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from dolfinx_sos.errors import InfeasibleError, SOSError
 from dolfinx_sos.local.descent import Point
 from dolfinx_sos.search import advice
+from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.rung import Halt, State
 from dolfinx_sos.status import Status
 
@@ -77,5 +78,6 @@ def judge(state: State, point: Point, violated: str | None) -> Verdict:
     if gap <= pool.tol and point.feasible:
         return Verdict(Status.CERTIFIED, gap)
     # Rounding can leave the gap as it is, or keep a solver from closing it.
-    hidden = proof.rounding >= (pool.tol * scale if halt.status is Status.STALLED else excess)
+    rounding = max(proof.rounding, point.rounding) * limit.ROUNDINGS
+    hidden = rounding >= (pool.tol * scale if halt.status is Status.STALLED else excess)
     return Verdict(halt.status, gap, advice.CANCELLATION if hidden else halt.advice)

@@ -1,0 +1,38 @@
+"""Default calls that may use only one rung."""
+
+import math
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+from dolfinx_sos.routes import Routes
+from dolfinx_sos.search import thresholds
+from dolfinx_sos.search.coarse import Floor, Tilted
+from dolfinx_sos.search.hierarchy import Hierarchy
+from dolfinx_sos.search.pointwise_rung import Pointwise
+from dolfinx_sos.search.tangent import Tangent
+
+# "assembled" is the tangent with descents by DOLFINx's assembly, however small the problem.
+RUNGS = {
+    "floor": (Floor, {}),
+    "tangent": (Tangent | Tilted, {}),
+    "assembled": (Tangent | Tilted, {"TINY_EXPANSION": 0}),
+    "pointwise": (Pointwise, {"LEAST_RIVAL": 0, "POINTWISE_SHARE": math.inf}),
+    "hierarchy": (Hierarchy, {}),
+}
+
+
+@contextmanager
+def alone(name):
+    """A block in which only the named rung gives bounds, or with None all of them."""
+    with ExitStack() as stack:
+        if name is not None:
+            (kind, limits), climb = RUNGS[name], Routes._climb
+
+            def filtered(routes, state, rungs):
+                return climb(routes, state, [rung for rung in rungs if isinstance(rung, kind)])
+
+            stack.enter_context(patch.object(Routes, "_climb", filtered))
+            stack.enter_context(patch.object(Routes, "_in_case_time_runs_out", lambda *a: a[-1]))
+            for key, value in limits.items():
+                stack.enter_context(patch.object(thresholds, key, value))
+        yield
