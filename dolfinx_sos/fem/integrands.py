@@ -10,9 +10,10 @@ from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, 
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.elementary import ElementaryTracer
 from dolfinx_sos.fem.energy import Energy
 from dolfinx_sos.fem.expander import NotPolynomialError, polynomial
-from dolfinx_sos.fem.expansion import NOT_FINITE, not_polynomial
+from dolfinx_sos.fem.expansion import NOT_FINITE
 from dolfinx_sos.fem.physical import Physical, Reference
 from dolfinx_sos.fem.quadrature import located
 from dolfinx_sos.fem.sample import Side
@@ -56,14 +57,17 @@ def densities_of(energy: Energy, functions: Sequence[Any]) -> Iterator[Density]:
                 sides, weights = located(energy.form, energy.compiled, data, rule)
             references = [Reference(functions, side.points, weights) for side in sides]
             step = max(1, _CHUNK_POINTS // len(weights))
+            # Only the plain tracer sees that roots cancel, as in sqrt(inner(u, u))**4.
+            kind = Tracer
             for first in range(0, len(sides[0].cells), step):
                 chunk = [side.take(slice(first, first + step)) for side in sides]
-                try:
-                    with np.errstate(all="ignore"):
-                        density = _traced(integral.integrand(), measure, references, chunk)
-                except NotPolynomialError as error:
-                    written = [part.integrand() for part in energy.form.integrals()]
-                    raise not_polynomial(written, references[0], error.kind) from None
+                inputs = integral.integrand(), measure, references, chunk
+                with np.errstate(all="ignore"):
+                    try:
+                        density = _traced(kind, *inputs)
+                    except NotPolynomialError:
+                        kind = ElementaryTracer
+                        density = _traced(kind, *inputs)
                 _require_finite(density)
                 yield density
 
@@ -112,14 +116,14 @@ def _is_exact(integral: Any, rule: dict[str, Any]) -> bool:
 
 @room_to_recurse()
 def _traced(
-    integrand: Any, measure: Any, references: list[Reference], sides: list[Side]
+    kind: type[Tracer], integrand: Any, measure: Any, references: list[Reference], sides: list[Side]
 ) -> Density:
     arguments: list[Argument] = []
     blocks: list[Array] = []
     views = [Physical(*pair, arguments, blocks) for pair in zip(references, sides, strict=True)]
-    tracers = tuple(Tracer(view.leaf) for view in views)
+    tracers = tuple(kind(view.leaf) for view in views)
     # What is not restricted is continuous, and UFL takes it from the first side.
-    tracer: Any = Tracer(views[0].leaf, tracers)
+    tracer: Any = kind(views[0].leaf, tracers)
     value: Any = polynomial(tracer(integrand).item())
     weights = 1.0 if isinstance(measure, int) else tracer(measure).item().formula.content
     for view in views:
@@ -131,6 +135,10 @@ def _traced(
 
 def _require_finite(density: Density) -> None:
     factors = [part[0] for argument in density.arguments.values() for part in argument.parts]
-    coefficients = [term.value for term in density.terms.values()]
+    if density.is_polynomial:
+        coefficients = [term.value for term in density.terms.values()]
+    else:
+        # A branch that is not taken may hold anything, and NaN stands for undefined.
+        coefficients = [share.value for share, _ in density.formula.summands()]
     if not all(np.isfinite(data).all() for data in (density.weights, *factors, *coefficients)):
         raise SOSError(NOT_FINITE)

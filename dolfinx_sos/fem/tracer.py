@@ -81,7 +81,9 @@ def _alike(a: Formula, b: Formula) -> bool:
     while pairs:
         a, b = pair = pairs.pop()
         if a is not b and pair not in seen:
-            if a.kind != b.kind or not np.array_equal(a.content, b.content):
+            if a.operation != b.operation or a.operation[0] == "bounded":
+                return False
+            if a.kind != "function" and not np.array_equal(a.content, b.content):
                 return False
             seen.add(pair)
             pairs += zip(a.operands, b.operands, strict=True)

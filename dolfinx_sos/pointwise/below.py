@@ -15,6 +15,19 @@ _MARGIN_WASTED = 0.02
 """The cost of a tilt is bounded only to this share of the margin, which saves most of the time."""
 
 
+class NoBoundError(Exception):
+    """Nothing was found below a term.
+
+    Attributes:
+        term: Its name, for a message.
+        pole: Whether it fails at a finite value of its arguments, and not far away.
+    """
+
+    def __init__(self, term: str, pole: bool = False) -> None:
+        super().__init__(term, pole)
+        self.term, self.pole = term, pole
+
+
 @dataclass(frozen=True)
 class Site:
     """Where a quadratic is wanted.
@@ -42,7 +55,8 @@ class Below:
 
     Attributes:
         flat: Arguments in which no quadratic below p can curve upwards, though p does.
-        reserve: A quadratic form n(d)². The right side may be raised by ½ min(n², reach · n).
+        reserve: A quadratic form n(d)². The right side may be raised by ½ min(n², reach · n), with
+            the reach of the site.
     """
 
     terms: Terms

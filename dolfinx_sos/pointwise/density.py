@@ -1,7 +1,8 @@
 """An integral over a chunk of E entities with Q points each: Σ weight · f(B u)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,35 +67,51 @@ class Density:
         weights: Shape (E, Q), the measure of each point, of either sign.
         arguments: Those that f reads, by number. The numbers have gaps.
         formula: f as it was written.
-        quadratic: The terms of f up to degree two.
     """
 
     dofs: Array
     weights: Array
     arguments: dict[int, Argument]
     formula: Formula
-    quadratic: Terms
-    groups: tuple[Group, ...]
 
     @classmethod
     def of(
-        cls, formula: Formula, dofs: Array, weights: Array, arguments: Sequence[Argument]
+        cls,
+        formula: Formula,
+        dofs: Array,
+        weights: Array,
+        arguments: Sequence[Argument] | Mapping[int, Argument],
     ) -> "Density":
-        """Multiply a formula out, and sort its terms."""
+        """With those of the arguments that the formula reads."""
+        read = {step.content for step in formula.steps if step.kind == "argument"}
+        return cls(dofs, weights, {i: arguments[i] for i in sorted(read)}, formula)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether f has `quadratic`, `groups` and `terms`. Otherwise reading them raises."""
+        return self.formula.is_polynomial
+
+    @cached_property
+    def _sorted(self) -> tuple[Terms, tuple[Group, ...]]:
         factors: list[Terms] = []
-        terms = without_cancelled(formula.expanded(factors))
-        higher = {m: term for m, term in terms.items() if len(m) > 2}
-        forms = [of_degree(part, 2, 2) for part in factors]
+        with np.errstate(all="ignore"):
+            terms = without_cancelled(self.formula.expanded(factors))
+        higher, forms = of_degree(terms, 3), [of_degree(part, 2, 2) for part in factors]
         groups = []
         for members in connected(higher):
             within = (without_cancelled(_within(form, members)) for form in forms)
             groups.append(Group(members, _within(higher, members), tuple(filter(None, within))))
-        read = formula.fold(
-            lambda step, *sets: {step.content} if step.kind == "argument" else set().union(*sets)
-        )
-        quadratic = {m: term for m, term in terms.items() if len(m) <= 2}
-        used = {i: arguments[i] for i in sorted(read)}
-        return cls(dofs, weights, used, formula, quadratic, tuple(groups))
+        return of_degree(terms, 0, 2), tuple(groups)
+
+    @property
+    def quadratic(self) -> Terms:
+        """The terms of f up to degree two."""
+        return self._sorted[0]
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """The other terms."""
+        return self._sorted[1]
 
     @classmethod
     def of_batch(cls, batch: Batch) -> "Density":

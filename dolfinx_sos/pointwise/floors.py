@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.pointwise.below import Site
+from dolfinx_sos.pointwise.below import NoBoundError, Site
 from dolfinx_sos.pointwise.completion import eliminated, minimum
 from dolfinx_sos.pointwise.density import Density
 from dolfinx_sos.pointwise.enclosure import ZERO, Enclosure
 from dolfinx_sos.pointwise.formula import Formula
 from dolfinx_sos.pointwise.ranges import Box, Range, Ranges, outward, range_of
 from dolfinx_sos.pointwise.recognition import Recognised, with_below
+from dolfinx_sos.pointwise.smooth.substitution import Substitution
 from dolfinx_sos.pointwise.terms import (
     Terms,
     added,
@@ -45,13 +46,41 @@ def floor(densities: Iterable[Density], box: Box | None = None) -> float:
         for density in densities:
             weights = density.weights
             sign = 1 if weights.min(initial=1.0) > 0 else np.sign(weights)
-            parts = np.where(weights != 0, np.abs(weights) * _least(density, sign, box), 0.0)
+            try:
+                least = least_of(density, sign, box)
+            except NoBoundError:
+                return -np.inf
+            parts = np.where(weights != 0, np.abs(weights) * least, 0.0)
             if not np.isfinite(parts).all():
                 return -np.inf
             # One allowance is for the weights, and one for the pairwise sum.
             part = parts.ravel("K").sum() - 2 * ROUNDING * np.abs(parts).sum()
             total = float(outward(total + part, 0.0)[0])
     return total
+
+
+def least_of(density: Density, sign: Any, box: Box | None) -> Any:
+    """A lower bound on sign · f at each point. Raises `NoBoundError` if a function has none.
+
+    Functions give way to their least values, or to their tangents at the origin.
+    """
+    if density.is_polynomial:
+        return _least(density, sign, box)
+    site = Site(dict.fromkeys(density.arguments, ZERO), Ranges(density, box))
+    summands = [(c.signed(sign), formula) for c, formula in density.formula.summands()]
+    bound: Any = -np.inf
+    failure = None
+    for highest in (0, 2):
+        try:
+            formula = Substitution(site, highest).below(summands, 0.0)
+        except NoBoundError as error:
+            failure = failure or error
+            continue
+        lower = Density.of(formula, density.dofs, density.weights, density.arguments)
+        bound = np.fmax(bound, _least(lower, 1, box))
+    if failure and not np.isfinite(bound).all():
+        raise failure
+    return bound
 
 
 def _least(density: Density, sign: Any, box: Box | None) -> Any:

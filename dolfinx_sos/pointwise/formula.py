@@ -1,19 +1,37 @@
-"""A density as it was written: sums and products of data and arguments.
+"""A density as it was written: sums, products and functions of data and arguments.
 
 Multiplying out loses what a formula shows. Evaluated as written, a stiff k(u - g)² has only the
 rounding of u - g, and a square is plainly not negative.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Literal
 
 import numpy as np
 
+from dolfinx_sos.errors import SOSError
 from dolfinx_sos.pointwise.enclosure import ONE, ZERO, Enclosure
 from dolfinx_sos.pointwise.terms import Terms, added, degree, multiplied
+
+NEVER_NEGATIVE = ("exp", "cosh", "abs", "power", "acos")
+"""Functions whose values are not negative. A power is one with an exponent that is no integer."""
+
+
+@dataclass(frozen=True)
+class Function:
+    """A step that is no polynomial.
+
+    Attributes:
+        name: "maximum", "select", or one that `Interval.apply` knows.
+        term: Its `str` names the step as the user wrote it.
+    """
+
+    name: str
+    parameter: Any = None
+    term: Any = "a function"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,13 +39,53 @@ class Formula:
     """One step of a formula, and through its operands all of it.
 
     Attributes:
-        content: For data their values, for an argument its number, and for a choice where the
-            first operand applies. Arrays have shape (E or 1, Q or 1).
+        content: For data their values or an `Enclosure`, for an argument its number, for a choice
+            where the first operand applies, and for a function a `Function`. Arrays
+            have shape (E or 1, Q or 1).
     """
 
-    kind: Literal["data", "argument", "sum", "product", "choice"]
+    kind: Literal["data", "argument", "sum", "product", "choice", "function"]
     operands: tuple["Formula", ...] = ()
     content: Any = None
+
+    @classmethod
+    def exact(cls, values: Any) -> "Formula":
+        """Numbers without error."""
+        return cls("data", content=Enclosure(values))
+
+    @classmethod
+    def sum(cls, parts: Sequence["Formula"]) -> "Formula":
+        """The sum of any number of formulas."""
+        return reduce(lambda a, b: cls("sum", (a, b)), parts) if parts else cls.exact(0.0)
+
+    def times(self, factor: Enclosure) -> "Formula":
+        """The product with a number."""
+        return (
+            self if factor is ONE else Formula("product", (Formula("data", content=factor), self))
+        )
+
+    @property
+    def enclosure(self) -> Enclosure:
+        """The values of data."""
+        known = isinstance(self.content, Enclosure)
+        return self.content if known else Enclosure.of_data(self.content)
+
+    @property
+    def operation(self) -> tuple[str, Any]:
+        """The kind of the last step, or the name and parameter of its function."""
+        if self.kind == "function":
+            return self.content.name, self.content.parameter
+        return self.kind, None
+
+    @property
+    def steps(self) -> list["Formula"]:
+        """All steps, each after its operands."""
+        return [*self._steps, self]
+
+    @cached_property
+    def is_polynomial(self) -> bool:
+        """Whether it has no functions."""
+        return all(step.kind != "function" for step in self.steps)
 
     @cached_property
     def _steps(self) -> list["Formula"]:
@@ -43,7 +101,7 @@ class Formula:
 
     def fold(self, rule: Callable[..., Any]) -> Any:
         """Evaluate with rule(step, *results of its operands), keeping results only as needed."""
-        steps = [*self._steps, self]
+        steps = self.steps
         last_reader = {operand: step for step in steps for operand in step.operands}
         results: dict[Formula, Any] = {}
         for step in steps:
@@ -69,7 +127,7 @@ class Formula:
                 passed = [(a, share.where(holds, ZERO)), (b, ZERO.where(holds, share))]
             elif step.kind == "product" and "data" in kinds:
                 data, other = step.operands[:: 1 if kinds[0] == "data" else -1]
-                passed = [(other, share * Enclosure.of_data(data.content))]
+                passed = [(other, share * data.enclosure)]
             else:
                 passed = []
                 found.append((share, step))
@@ -88,7 +146,9 @@ class Formula:
 
         def rule(step: Formula, *operands: bool) -> bool:
             if step.kind == "data":
-                return bool(np.min(step.content) >= 0)
+                return bool(np.min(step.enclosure.lower) >= 0)
+            if step.kind == "function":
+                return step.content.name in NEVER_NEGATIVE
             return step.is_square or (bool(operands) and all(operands))
 
         return self.fold(rule)
@@ -119,7 +179,10 @@ class Formula:
 
 def _combined(step: Formula, operands: tuple[Terms, ...], highest: float) -> Terms:
     if step.kind == "data":
-        return {(): Enclosure.of_data(step.content)} if np.any(step.content) else {}
+        data = step.enclosure
+        return {(): data} if np.any(data.value) or np.any(data.radius) else {}
+    if step.kind == "function":
+        raise SOSError(f"The term {step.content.term} is not polynomial in the unknown.")
     a, b = operands
     if step.kind == "choice":
         return {m: a.get(m, ZERO).where(step.content, b.get(m, ZERO)) for m in a | b}

@@ -1,24 +1,20 @@
 """A quadratic in the DOFs that is proven to lie below a sum of integrals."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
 from dolfinx_sos.pointwise.accumulation import Accumulator, Rows
-from dolfinx_sos.pointwise.below import Below, Site
+from dolfinx_sos.pointwise.at_points import local_bound
+from dolfinx_sos.pointwise.below import NoBoundError, Site
 from dolfinx_sos.pointwise.density import Density
-from dolfinx_sos.pointwise.enclosure import OUTWARD, Enclosure
+from dolfinx_sos.pointwise.enclosure import Enclosure
 from dolfinx_sos.pointwise.ranges import Box, Ranges
-from dolfinx_sos.pointwise.recognition import Recognised, with_below
-from dolfinx_sos.pointwise.terms import Terms, added, of_degree, scaled, signed
+from dolfinx_sos.pointwise.terms import scaled
 
 Array = np.ndarray
-
-_LEAST_NET_WEIGHT = 1e-6
-"""A sum of weights above this share of their sizes has a sure sign, and eight sure digits."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +61,10 @@ def minorant(
         dofs: The point u*, which need not be stationary.
         box: Lower and upper limits on the DOFs, which may be infinite.
         margin: An energy per unit of weight to give up for curvature, wherever f is not quadratic.
-        reach: That of the reserve, as the root of an energy. K pays in proportion to it.
+        reach: For a reserve that K pays for in proportion, as a plate's: the root of an energy.
     """
     total, reserves, measure = Accumulator(len(dofs)), None, 0.0
+    strict, reached = True, np.inf
     with np.errstate(all="ignore"):
         for factor, density in densities:
             weights = np.multiply(np.reshape(factor, (-1, 1)), density.weights, order="F")
@@ -75,14 +72,19 @@ def minorant(
                 continue
             rows = {i: Rows(density, argument) for i, argument in density.arguments.items()}
             centre = {i: row.at(dofs) for i, row in rows.items()}
-            found = _at_points(density, weights, Site(centre, Ranges(density, box), margin, reach))
-            if found is None:
+            try:
+                found = local_bound(
+                    density, weights, Site(centre, Ranges(density, box), margin, reach)
+                )
+            except NoBoundError:
                 return None
             total.add(found.terms, weights, rows)
             if found.reserve:
-                reserves = reserves or Accumulator(len(dofs))
+                reserves, reached = reserves or Accumulator(len(dofs)), min(reached, found.reach)
                 reserves.add(scaled(found.reserve, Enclosure(0.5)), weights, rows)
-            measure += float(np.abs(weights).sum()) if density.groups else 0.0
+            if not density.is_polynomial or density.groups:
+                measure += float(np.abs(weights).sum())
+            strict = strict and found.touches
         (constant, allowance), slope = total.constant(), total.slope()
         matrix, error = total.curvature()
         reserve, doubt = reserves.curvature() if reserves else (None, np.zeros(len(dofs)))
@@ -96,46 +98,9 @@ def minorant(
         curvature_error=error,
         magnitude=total.magnitude,
         allowance=allowance,
-        strict=not measure * (margin or (reach and reserves is not None)),
+        strict=strict,
         measure=measure,
         reserve=reserve,
         reserve_error=doubt,
-        reach=reach,
+        reach=reached,
     )
-
-
-def _at_points(density: Density, weights: Array, site: Site) -> Below | None:
-    """Whole quadratics, whose sum with the weights lies below that of f."""
-    terms = density.formula.tangent(site.centre) | of_degree(density.quadratic, 2)
-    reserve: Terms = {}
-    summands = density.formula.summands()
-    for group in density.groups:
-        own = group.renumbered(group.terms)
-        inputs = [*own.values(), *(site.centre[i] for i in group.arguments)]
-        sign, reach = _oriented(weights, inputs, site.reach)
-        shape = Recognised(
-            signed(own | of_degree(density.quadratic, 2), sign),
-            [group.renumbered(form) for form in group.factors],
-            [(coefficient.signed(sign), formula) for coefficient, formula in summands],
-        )
-        below = shape.below(replace(site.shared(len(density.groups)), reach=reach))
-        if below is None:
-            return None
-        terms, reserve = with_below(terms, below, sign), added(reserve, signed(below.reserve, sign))
-    return Below(terms, reserve=reserve)
-
-
-def _oriented(weights: Array, inputs: list[Enclosure], reach: float) -> tuple[Any, Any]:
-    """The signs of the weights, and the reach that each point needs for the whole to have it.
-
-    Where the inputs are the same at all of an entity's points, only the sum of its weights counts.
-    """
-    if weights.min() > 0 and not reach:
-        return 1, 0.0
-    if all(np.shape(part.radius)[1:] in ((), (1,)) for part in inputs):
-        total, size = (part.sum(axis=1, keepdims=True) for part in (weights, np.abs(weights)))
-        if np.all(np.abs(total) >= _LEAST_NET_WEIGHT * size):
-            weights = total
-    signs = np.sign(weights)
-    reaches = np.where(weights != 0, OUTWARD * reach / np.sqrt(np.abs(weights)), 0.0)
-    return (signs.flat[0] if np.all(signs == signs.flat[0]) else signs), reaches

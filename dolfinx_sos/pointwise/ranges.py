@@ -17,6 +17,12 @@ Box = tuple[Array, Array]
 
 EVERYTHING: Range = (-np.inf, np.inf)
 
+TINY = 1e-300
+"""What has underflowed is between zero and this."""
+
+_HUGE = 1e308
+"""What has overflowed is beyond this."""
+
 
 class Ranges(dict[int, Range]):
     """The limits of each argument while the DOFs are in a box, found when they are first read."""
@@ -41,13 +47,21 @@ class Ranges(dict[int, Range]):
 
 def outward(low: Any, high: Any) -> Range:
     """Limits that took a few roundings, moved apart."""
+    low, high = np.minimum(low, _HUGE), np.maximum(high, -_HUGE)
     return low * (1 - 4 * UNIT * np.sign(low)), high * (1 + 4 * UNIT * np.sign(high))
 
 
 def times(a: Range, b: Range) -> Range:
     """The range of a product. A factor that is exactly zero outweighs an unlimited one."""
-    corners = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
-    return outward(np.minimum.reduce(corners), np.maximum.reduce(corners))
+    low: Any = np.inf
+    high: Any = -np.inf
+    for x in a:
+        for y in b:
+            sign = np.sign(x) * np.sign(y)
+            size = np.where(sign == 0, 0.0, np.abs(np.multiply(x, y)))
+            corner = sign * np.maximum(size, TINY)
+            low, high = np.minimum(low, corner), np.maximum(high, corner)
+    return outward(np.where(low == TINY, 0.0, low), np.where(high == -TINY, 0.0, high))
 
 
 def steps(limits: Range, centre: Enclosure) -> Range:

@@ -70,7 +70,9 @@ def _lowest(table: Array, tolerance: float) -> Array:
             elif end == np.inf and exact[top] < 0:
                 least, x = -np.inf, end
             elif top <= 2:
-                least, x = _parabola(exact[0], exact[1], exact[2] if top == 2 else 0.0, start, end)
+                least, x = least_of_parabola(
+                    exact[0], exact[1], exact[2] if top == 2 else 0.0, start, end
+                )
             else:
                 least, x = _bisected(exact, top, start, end, tolerance, work, stack)
             if least < bound:
@@ -80,7 +82,9 @@ def _lowest(table: Array, tolerance: float) -> Array:
 
 
 @kernel
-def _parabola(c0: float, c1: float, c2: float, start: float, end: float) -> tuple[float, float]:
+def least_of_parabola(
+    c0: float, c1: float, c2: float, start: float, end: float
+) -> tuple[float, float]:
     """The least c0 + c1 x + c2 x² on an interval, rounded down, and where."""
     if c2 > 0:
         x = min(max(-c1 / (2 * c2), start), end)
@@ -121,7 +125,7 @@ def _bisected(
         tail = 0.0
         for k in range(top, 2, -1):
             tail = (tail + abs(work[k])) * half
-        least, x = _parabola(work[0], work[1], work[2] - tail, -half, half)
+        least, x = least_of_parabola(work[0], work[1], work[2] - tail, -half, half)
         error = 4 * (top + 1) * UNIT
         least -= error * size
         if not np.isfinite(least):

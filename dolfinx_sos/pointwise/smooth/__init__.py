@@ -1,0 +1,1 @@
+"""Polynomials that are proven to lie below densities with elementary functions in them."""
