@@ -28,6 +28,9 @@ class Written:
         other = (
             other.formula if isinstance(other, Written) else Formula("data", content=float(other))
         )
+        if self.formula.kind == other.kind == "data":
+            operation = {"sum": np.add, "product": np.multiply}[kind]
+            return Written(Formula("data", content=operation(self.formula.content, other.content)))
         return Written(Formula(kind, (self.formula, other)))
 
     def __add__(self, other):
@@ -63,7 +66,7 @@ def quadratic_at(found, v):
     if found.reserve is not None:
         A = found.reserve.tocoo()
         square = (number(A.data) * v[A.row] * v[A.col]).sum() - number(found.reserve_error) @ v**2
-        form += min(square, number(found.reach * float(max(square, 0)) ** 0.5))
+        form += min(square, number(min(found.reach, 1e100) * float(max(square, 0)) ** 0.5))
     return value + form / 2
 
 
@@ -197,7 +200,7 @@ class Traced:
         assert 2 * reached <= found.reach
         return self.value() - found.constant + loss
 
-    def check(self, limit=np.inf, factor=1.0, spread=0.3):
+    def check(self, limit=np.inf, factor=1.0, spread=0.3, touches=True):
         rng, kept = np.random.default_rng(0), self.point()
         centre = np.clip(kept + spread * rng.standard_normal(len(kept)), -limit, limit)
         box = np.full(len(kept), -limit), np.full(len(kept), limit)
@@ -208,7 +211,7 @@ class Traced:
             )
             assert (found.K != found.K.T).nnz == 0
             loss = factor * self.value(centre) - found.constant
-            if found.reserve is None or not margin:
+            if touches and (found.reserve is None or not margin):
                 assert 0 <= loss <= 1.001 * margin * found.measure + 1e-11 * found.magnitude
             for scale in (1e-7, 1e-3, 0.1, 1.0, 30.0):
                 for base in (centre, -centre):

@@ -73,6 +73,11 @@ def _negated(value: Traced) -> Traced:
 
 def _elementary(node: Any, operand: Traced) -> Traced:
     name = _NAMES[type(node)]
+    if name == "ln" and operand.formula.kind == "product":
+        # Data that vary are better outside, as in a relative entropy u ln(u / g).
+        for data, other in (operand.formula.operands, operand.formula.operands[::-1]):
+            if data.kind == "data" and np.ndim(data.content) and data.content.min() > 0:
+                return _elementary(node, Traced(other)) + Traced.data(np.log(data.content))
     return operand if name == "abs" and operand.nonnegative else _function(node, name, operand)
 
 

@@ -22,7 +22,7 @@ _LEAST_NET_WEIGHT = 1e-6
 
 @dataclass(frozen=True)
 class LocalBound:
-    """Σ weight · f(z* + d) ≥ Σ weight · terms(d) + ½ min(N², reach · N), N² = Σ weight · reserve(d).
+    """Σ w f(z* + d) ≥ Σ w terms(d) + ½ min(N², reach · N), where N² = Σ w reserve(d).
 
     Attributes:
         touches: Whether the two sides agree to rounding at d = 0.

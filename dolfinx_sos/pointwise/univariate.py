@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.compiling import kernel
+from dolfinx_sos.compiling import callable_from_kernels, kernel
 from dolfinx_sos.pointwise.enclosure import OUTWARD, UNIT, ZERO, Enclosure
 from dolfinx_sos.pointwise.terms import Terms, degree
 
@@ -81,7 +81,7 @@ def _lowest(table: Array, tolerance: float) -> Array:
     return result
 
 
-@kernel
+@callable_from_kernels
 def least_of_parabola(
     c0: float, c1: float, c2: float, start: float, end: float
 ) -> tuple[float, float]:
@@ -96,7 +96,7 @@ def least_of_parabola(
     return (least if np.isfinite(least) else -np.inf), x
 
 
-@kernel
+@callable_from_kernels
 def _bisected(
     exact: Array, top: int, start: float, end: float, tolerance: float, work: Array, stack: Array
 ) -> tuple[float, float]:

@@ -8,11 +8,12 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.pointwise.enclosure import Enclosure
+from dolfinx_sos.pointwise.enclosure import ONE, Enclosure
 from dolfinx_sos.pointwise.formula import Formula
 from dolfinx_sos.pointwise.ranges import outward
 from dolfinx_sos.pointwise.smooth.curves import Curve, Step
@@ -23,6 +24,9 @@ Summand = tuple[Enclosure, Formula]
 
 _MAX_PAIRS = 400
 """A longer product becomes a symbol of its own. A 3D determinant is well within this."""
+
+_MAX_SUMMANDS = 16
+"""Each summand of a product that is multiplied out may need a tree of pieces of its own."""
 
 _PROPORTIONAL = 8 * ROUNDING
 """Coefficients whose ratio varies by less than this share are multiples of one another."""
@@ -66,6 +70,7 @@ class Dependence:
         """Atoms for the summands that are no polynomials, and the polynomials that join none."""
         atoms: list[Atom] = []
         rest = []
+        summands = [part for summand in summands for part in self._distributed(*summand)]
         for coefficient, formula in sorted(summands, key=lambda pair: -self.degree(pair[1])):
             if not (np.any(coefficient.value) or np.any(coefficient.radius)):
                 continue
@@ -80,6 +85,28 @@ class Dependence:
             if not self._joined(atom, coefficient, formula):
                 atom.base, atom.summands = None, [(coefficient, formula)]
         return atoms, rest
+
+    def _distributed(self, coefficient: Enclosure, formula: Formula) -> list[Summand]:
+        """A product that has no base, with its data drawn out and its functions multiplied out.
+
+        So a(x) u (ln u + b(x)) becomes multiples of u ln u and of u.
+        """
+        plain = formula.kind != "product" or formula.is_square or self.degree(formula) < math.inf
+        if plain or self._base(formula) is not None:
+            return [(coefficient, formula)]
+        factors = []
+        for operand in formula.operands:
+            if operand.is_polynomial and operand.kind != "choice":
+                factors.append([_peeled(operand)])
+            else:
+                factors.append([part for s in operand.summands() for part in self._distributed(*s)])
+        if len(factors[0]) * len(factors[1]) > _MAX_SUMMANDS:
+            return [(coefficient, formula)]
+        return [
+            (coefficient * x * y * share, part)
+            for (x, a), (y, b) in product(*factors)
+            for share, part in Formula("product", (a, b)).summands()
+        ]
 
     def _joined(self, atom: Atom, coefficient: Enclosure, formula: Formula) -> bool:
         ratio = _ratio(coefficient, atom.scale, any_width=not atom.summands)
@@ -171,6 +198,15 @@ class Dependence:
             unique = step.operation[0] == "bounded"
             total[(self._symbols.setdefault(step if unique else key, len(self._symbols)),)] = 1
         return {monomial: c for monomial, c in total.items() if c}
+
+
+def _peeled(formula: Formula) -> Summand:
+    """The data that multiply a formula, and the rest of it."""
+    coefficient = ONE
+    while formula.kind == "product" and "data" in (kinds := [x.kind for x in formula.operands]):
+        data, formula = formula.operands[:: 1 if kinds[0] == "data" else -1]
+        coefficient = coefficient * data.enclosure
+    return coefficient, formula
 
 
 def _ratio(coefficient: Enclosure, scale: Any, any_width: bool) -> tuple[float, float] | None:

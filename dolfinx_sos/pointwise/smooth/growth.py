@@ -4,6 +4,7 @@ With x = Xt this covers a tail out to infinity, and with x = a + h/t the way int
 Intervals can do neither: they know nothing of x² - x for large x, or of x ln x for small.
 """
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -28,6 +29,11 @@ _THROUGH_ZERO = ("sin", "tanh", "atan")
 
 def _negated(term: Term) -> Term:
     return -term[0], term[1]
+
+
+def _infinity(a: float, b: float) -> float:
+    """The product, if a factor is infinite, and otherwise zero."""
+    return a * b if math.isinf(a) or math.isinf(b) else 0.0
 
 
 def _raised(order: Order, exponent: float) -> Order:
@@ -90,6 +96,7 @@ class Growth:
     @staticmethod
     def _strongest(*terms: Term) -> Term:
         """Of several lower bounds, the one that is highest in the end."""
+        terms = tuple(term for term in terms if term[0] != -np.inf) or terms
         return max(terms, key=lambda t: (np.sign(t[0]), _raised(t[1], int(np.sign(t[0]))), t[0]))
 
     def __neg__(self) -> "Growth":
@@ -101,12 +108,18 @@ class Growth:
 
     def __mul__(self, other: "Growth") -> "Growth":
         corners = [
-            (Interval(a) * Interval(b), (first[0] + second[0], first[1] + second[1]))
+            (
+                Interval(a) * Interval(b),
+                (first[0] + second[0], first[1] + second[1]),
+                _infinity(a, b),
+            )
             for a, first in (self.low, self.high)
             for b, second in (other.low, other.high)
         ]
-        low = self._least(*((float(size.low), order) for size, order in corners))
-        high = self._least(*((-float(size.high), order) for size, order in corners))
+        # A corner at infinity limits one side only.
+        lows = [(float(size.low), order) for size, order, sign in corners if sign != np.inf]
+        highs = [(-float(size.high), order) for size, order, sign in corners if sign != -np.inf]
+        low, high = self._least(*lows), self._least(*highs)
         return self._between(low, _negated(high))
 
     def square(self) -> "Growth":
@@ -141,8 +154,8 @@ class Growth:
                 return self._between(self._strongest(size.low, _NOTHING), size.high)
             case "power":
                 return self._power(parameter)
-            case "reciprocal" if self.low[0] > 0 or self.high[0] < 0:
-                return self._power(-1.0) if self.low[0] > 0 else -(-self)._power(-1.0)
+            case "reciprocal" if (self.low[0] >= 0) != (self.high[0] <= 0):
+                return self._power(-1.0) if self.low[0] >= 0 else -(-self)._power(-1.0)
             case "ln":
                 inverse = self._power(-1.0)
                 return self._between(
@@ -154,8 +167,8 @@ class Growth:
                 other = (-self).apply("exp")
                 total = self.apply("exp") + (other if name == "cosh" else -other)
                 return total * self.constant(Interval(0.5))
-        if name in _THROUGH_ZERO and (size := self.apply("abs").high)[1] < FLAT:
-            return self._between(_negated(size), size)
+        if name in _THROUGH_ZERO and (most := self.apply("abs").high)[1] < FLAT:
+            return self._between(_negated(most), most)
         return self.constant(self.value.apply(name, parameter))
 
     def _power(self, exponent: float) -> "Growth":

@@ -4,6 +4,7 @@ An interval holds a function's values wherever it is defined. Both ends are NaN 
 The elementary functions of NumPy and SciPy are assumed right to within `ROUNDING`.
 """
 
+import sys
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
@@ -45,7 +46,7 @@ class Interval:
     @classmethod
     def around(cls, number: Fraction | int) -> "Interval":
         """A rational number, which need not be a float."""
-        if abs(number) > np.finfo(float).max:
+        if abs(number) > sys.float_info.max:
             return cls(*outward(*[np.inf if number > 0 else -np.inf] * 2))
         value = float(number)
         low = value if value <= number else np.nextafter(value, -np.inf)
@@ -104,8 +105,9 @@ class Interval:
                 # The reciprocal of a double is never so small as to lose more than two bits.
                 return _widened(least, most)
             case "power":
-                ends = [np.power(end, parameter) for end in self._within(0.0, np.inf)]
-                image = _widened(*ends[:: 1 if parameter > 0 else -1], (high > 0) | (parameter < 0))
+                ends = self._within(0.0, np.inf)[:: 1 if parameter > 0 else -1]
+                a, b = (np.power(end, parameter) for end in ends)
+                image = _widened(a, b, (high > 0) | (parameter < 0))
                 return image._clipped(0.0, np.inf)
             case "ln":
                 return _widened(*map(np.log, self._within(0.0, np.inf)))

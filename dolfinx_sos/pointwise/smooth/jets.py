@@ -13,7 +13,7 @@ from dolfinx_sos.pointwise.ranges import outward
 from dolfinx_sos.pointwise.smooth.intervals import EVERYTHING, Interval
 
 LENGTH = 10
-"""A polynomial of degree 8 and its remainder. Pieces of a sine are then right to rounding on 0.2."""
+"""A polynomial of degree 8 and its remainder. A sine is then right to rounding over 0.2."""
 
 _ORDERS = np.arange(LENGTH)[:, None]
 _LAGS = _ORDERS - _ORDERS.T

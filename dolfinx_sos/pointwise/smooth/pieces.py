@@ -23,8 +23,19 @@ _CHILDREN = 8
 _MAX_ROUNDS = 60
 """Twice the rounds from a piece of size 1e10 down to the spacing of doubles."""
 
-_MAX_PIECES = 40_000
-"""About a second's work. Past it, pieces keep the bounds that they have."""
+_ROUND = 48
+"""Loose pieces split in a round, from zero outwards: far ones may pass once near ones are tight."""
+
+_WORK = 1500
+"""Splits of loose pieces in one scan, times the functions in the curve: about a second's work.
+
+Past it, pieces keep the bounds that they have, and later scans of the same kind get less.
+"""
+
+_MAX_PIECES = 100_000
+"""Centres spread over more pieces than this get no tangents."""
+
+_ARITHMETIC = ("input", "constant", "sum", "product")
 
 _SCOUTS = 48
 """So many points refine the tree before all of them are run through it."""
@@ -77,7 +88,7 @@ class Pieces:
     """The columns of `table` are described in `scanning.py`."""
 
     def __init__(self, curve: Curve) -> None:
-        self._curve = curve
+        self._curve, self._exhausted = curve, set[float]()
         self._breaks = [x for x in curve.breaks if abs(x) < _FARTHEST]
         places = np.array([float(x) for x in self._breaks])
         halves = np.maximum(_NARROWEST * np.abs(places), _BESIDE_ZERO)
@@ -123,6 +134,11 @@ class Pieces:
         fit = self._scanned(0.0, limits, 0.0, (0.0, -np.inf, np.inf, 0.0, 0.0, self._size, False))
         return fit.curvature, fit.contact
 
+    def is_isolated(self, x: float) -> bool:
+        """Whether f is of finite size a little to both sides of a point, as beside a pole."""
+        beside = x + np.array([-1, 1]) * _SHORT * (abs(x) + _SHORT)
+        return math.isfinite(x) and not np.any(self._curve.range(Interval(beside)).low == -np.inf)
+
     def inside(self, limits: Range) -> list[float]:
         """A point of ordinary size at which f is defined, if one has been met."""
         middle, values = (
@@ -141,23 +157,35 @@ class Pieces:
         parts = np.broadcast_arrays(*map(np.atleast_2d, (centre, low, high, slack)))
         inputs = np.array([part.T for part in parts], float).reshape(4, -1)
         options = tuple(map(float, options))
+        order = np.argsort(inputs[0])
+        inputs = inputs.take(order, axis=1)
         scouts = inputs[:, :: max(1, inputs.shape[1] // _SCOUTS)]
         result = self._refined(scouts, options)
         if hasty and np.any(result[at.CURVATURE] == -np.inf):
             result = np.full((len(result), inputs.shape[1]), -np.inf)
         elif scouts.shape != inputs.shape:
             result = self._refined(inputs, options)
+        result[:, order] = result.copy()
         return Fit(*(row.reshape(parts[0].shape[::-1]).T for row in result[: at.PENDING]))
 
     def _refined(self, inputs: Array, options: tuple[float, ...]) -> Array:
-        wanted = np.zeros(len(self.table), bool)
+        """Scan, split the pieces that were wanted, and scan again the points that they spoiled."""
+        wanted = np.zeros(len(self.table), np.int8)
         result = at.scan(self.table, np.ascontiguousarray(inputs), options, wanted)
+        functions = sum(name not in _ARITHMETIC for name, _, _ in self._curve.steps)
+        kind = min(options[0], 1.0)
+        allowed = _WORK // (1 + functions) // (_CHILDREN if kind in self._exhausted else 1)
         for _ in range(_MAX_ROUNDS):
-            pending, parents = np.flatnonzero(result[at.PENDING]), np.flatnonzero(wanted)
-            if not len(pending) or len(self.table) + _CHILDREN * len(parents) > _MAX_PIECES:
+            pending, others = np.flatnonzero(result[at.PENDING]), np.flatnonzero(wanted == at.LOOSE)
+            nearest = np.argsort(np.abs(self.table[others, at.MIDDLE]))[: min(_ROUND, allowed)]
+            if len(others) and not allowed:
+                self._exhausted.add(kind)
+            parents = np.append(np.flatnonzero(wanted == at.OWN), others[nearest])
+            allowed -= len(nearest)
+            if not len(pending) or not len(parents) or len(self.table) > _MAX_PIECES:
                 break
             self._grow(parents, [self._cuts(*ends) for ends in self.table[parents, : at.END + 1]])
-            wanted = np.zeros(len(self.table), bool)
+            wanted = np.zeros(len(self.table), np.int8)
             result[:, pending] = at.scan(self.table, inputs.take(pending, axis=1), options, wanted)
         return result
 
@@ -165,14 +193,18 @@ class Pieces:
         """Evenly spaced, or in geometric progression from the nearest break or towards infinity."""
         if start == -np.inf or end == np.inf:
             near = min(abs(start), abs(end))
-            cuts = np.append(np.geomspace(near, near * max(near, 256.0), _CHILDREN), np.inf)
+            far = min(near * max(near, 2.0**_CHILDREN), 2 * _FARTHEST)
+            cuts = np.append(np.geomspace(near, far, _CHILDREN), np.inf)
             return cuts if end == np.inf else -cuts[::-1]
         gaps = np.maximum(start - self._places, self._places - end)
         place = self._places[np.argmin(gaps)]
         a, b = start - place, end - place
         cuts = np.linspace(start, end, _CHILDREN + 1)
-        if a * b > 0 and max(a / b, b / a) > 2 * _CHILDREN:
-            cuts[1:-1] = place + np.geomspace(a, b, _CHILDREN + 1)[1:-1]
+        if (a > 0 or b < 0) and max(a / b, b / a) > 2**_CHILDREN:
+            # Halvings from the far end, where most centres are, and one leap towards the break.
+            near, far = sorted((a, b), key=abs)
+            halvings = far / 2.0 ** np.arange(1, _CHILDREN - 1)
+            cuts[1:-1] = place + np.append(halvings, near * np.sqrt(halvings[-1] / near))
         return np.unique(cuts.clip(start, end))
 
     def _grow(self, parents: Any, cuts: list[Array]) -> None:
@@ -192,12 +224,12 @@ class Pieces:
         count, tails = len(start), np.isinf(end - start)
         middle = np.where(tails, np.where(start > 0, start, end), (start + end) / 2)
         half = np.maximum(end - middle, middle - start) * (1 + 4 * UNIT)
-        points = np.concatenate([middle, start, end])
+        narrow = end - start <= 2 * np.maximum(_NARROWEST * np.abs(middle), _BESIDE_ZERO)
+        points = np.concatenate([middle, start[narrow], end[narrow]])
         over = Interval(np.append(start, points), np.append(end, points))
         terms = self._curve.jet(over).terms
-        whole, centre, left, right = (terms[:, k * count : (k + 1) * count] for k in range(4))
+        whole, centre = terms[:, :count], terms[:, count : 2 * count]
         low, high = whole.low[0].copy(), whole.high[0].copy()
-        narrow = end - start <= 2 * np.maximum(_NARROWEST * np.abs(middle), _BESIDE_ZERO)
         for i in np.flatnonzero(narrow):
             low[i], high[i] = self._at_breaks(start[i], end[i], low[i], high[i])
 
@@ -208,7 +240,8 @@ class Pieces:
         error = np.nan_to_num(rounding + remainder, nan=np.inf, posinf=np.inf)
 
         # Across a kink, a line through the middle of the range is the better model.
-        slope = np.nan_to_num((left.low[1] + right.high[1]) / 2, posinf=0.0, neginf=0.0)
+        slope, sides = np.zeros(count), (terms.low + terms.high)[1, 2 * count :].reshape(2, -1) / 2
+        slope[narrow] = np.nan_to_num(sides.mean(axis=0), posinf=0.0, neginf=0.0)
         spread = np.nan_to_num((high - low) / 2 + np.abs(slope) * half, nan=np.inf, posinf=np.inf)
         rough = (spread < error) & narrow
         polynomial[:, rough] = 0.0
@@ -219,7 +252,7 @@ class Pieces:
         )
         shifting = 3 * LENGTH * UNIT * sizes
         tight = narrow | (remainder <= rounding + shifting + _UNDERFLOW)
-        # Where f is a polynomial there is no remainder, but a long piece loses its low end's digits.
+        # A polynomial has no remainder, but on a long piece it loses the digits of its low end.
         tight &= narrow | (end - start <= np.maximum(np.minimum(abs(start), abs(end)), _SHORT))
         error = OUTWARD * (np.where(rough, spread, error) + shifting) + _UNDERFLOW * (sizes > 0)
         usable = np.isfinite(error)
@@ -238,11 +271,11 @@ class Pieces:
         return rows
 
     def _at_breaks(self, start: float, end: float, low: float, high: float) -> tuple[float, float]:
-        """The range of a narrow piece, improved by how f behaves towards a break in it."""
+        """The range of a narrow piece, improved by how f behaves towards a break at it."""
         for place in self._breaks:
-            if start <= place <= end:
-                reaches = [Interval.around(Fraction(edge) - place) for edge in (start, end)]
-                steps = [float(step) for step in (reaches[0].low, reaches[1].high) if step]
+            if start - (end - start) <= place <= end + (end - start):
+                left, right = (Interval.around(Fraction(edge) - place) for edge in (start, end))
+                steps = [float(x) for x in (min(left.low, 0), max(right.high, 0)) if x]
                 sides = [self._curve.growth(place, step, -1).value for step in steps]
                 sides.append(self._at_break(place))
                 least = np.fmin.reduce([side.low for side in sides])

@@ -4,9 +4,11 @@ It proves f(x) ≥ value + slope · (x - x₀) + k φ(x - x₀) piece by piece. 
 so a piece that has passed stays proven when k or the value is lowered for a later one.
 """
 
+import math
+
 import numpy as np
 
-from dolfinx_sos.compiling import kernel
+from dolfinx_sos.compiling import callable_from_kernels, kernel
 from dolfinx_sos.pointwise.enclosure import UNIT
 from dolfinx_sos.pointwise.smooth.jets import LENGTH
 from dolfinx_sos.pointwise.univariate import least_of_parabola
@@ -23,11 +25,20 @@ COLUMNS = POLYNOMIAL + LENGTH - 1
 # The rows of the result. BEND is f''/2 at the centre, and CONTACT the x that decided k.
 CENTRE, VALUE, SLOPE, CURVATURE, BEND, CONTACT, PENDING = range(7)
 
+# Why a piece is wanted: it spoils a bound, or a centre is in it.
+LOOSE, OWN = 1, 2
+
 _PRECISION = 1e-10
 """The share of its natural size to which k is wanted, well below any useful margin."""
 
 _OFF_AXIS = 1e-7
-"""A radius is at least this share of its piece, so that slope / radius has digits. It costs 1e-14."""
+"""A radius is at least this share of its piece, so that slope / radius keeps some digits."""
+
+_MODEST = 1 / 32
+"""With a finite width any positive k serves. This share of f''/2 most often passes at once."""
+
+_CLEAR = 1e-6
+"""A distance above this share of the numbers that it came from is well clear of their rounding."""
 
 _NEWTON_STEPS = 4
 """Moves of the point of expansion towards a minimum, before an interval is halved."""
@@ -42,7 +53,6 @@ _SLACK_KEPT = 0.05
 """The share of a margin that is kept for ending the search in a piece early."""
 
 
-@kernel
 def scan(pieces: Array, inputs: Array, options: tuple[float, ...], wanted: Array) -> Array:
     """The parabolas for the columns (x₀, low, high, slack) of `inputs`.
 
@@ -51,20 +61,36 @@ def scan(pieces: Array, inputs: Array, options: tuple[float, ...], wanted: Array
     or with W = 0 a natural value; and whether x is a radius, for which 2 k x₀ ≤ slope.
     Pieces that are too loose are marked in `wanted`, and the points that they spoil as pending.
     """
-    width, least, cap, left_cap, right_cap, length, radial = options
-    result = np.full((7, inputs.shape[1]), np.nan)
+    result = np.full((PENDING + 1, inputs.shape[1]), np.nan)
+    result[PENDING] = 0.0
     work, cuts = np.empty(LENGTH - 1), np.empty((_MAX_DEPTH + 2, 4))
-    stack, fit = np.empty(len(pieces) + 2, np.int64), np.empty(7)
-    recent = 0
+    space = work, cuts, np.empty(len(pieces) + 2, np.int64), np.empty(PENDING + 1)
+    _scan(pieces, inputs, options, wanted, result, space)
+    return result
+
+
+@kernel
+def _scan(
+    pieces: Array,
+    inputs: Array,
+    options: tuple[float, ...],
+    wanted: Array,
+    result: Array,
+    space: tuple[Array, ...],
+) -> None:
+    width, least, cap, left_cap, right_cap, length, radial = options
+    work, cuts, stack, fit = space
+    # The piece and the place that decided the last point most likely decide the next one too.
+    recent, contact = 0, 0.0
     for p in range(inputs.shape[1]):
         x0, low, high, slack = inputs[0, p], inputs[1, p], inputs[2, p], inputs[3, p]
-        fit[:] = 0.0
+        fit[VALUE] = fit[SLOPE] = fit[BEND] = fit[PENDING] = 0.0
         fit[CURVATURE], noise = cap, 0.0
         if width > 0:
             own = _leaf(pieces, x0)
             if not (pieces[own, TIGHT] and np.isfinite(x0)):
                 open_ = np.isfinite(x0) and not pieces[own, FINAL]
-                wanted[own], result[PENDING, p] = wanted[own] or open_, open_
+                wanted[own], result[PENDING, p] = max(wanted[own], OWN * open_), open_
                 continue
             if radial:
                 x0 = max(x0, _OFF_AXIS * (pieces[own, END] - pieces[own, START]))
@@ -75,29 +101,45 @@ def scan(pieces: Array, inputs: Array, options: tuple[float, ...], wanted: Array
             k = min(cap, max(work[2], 0.0) if slack > 0 or least == 0 else work[2])
             k = min(k, left_cap if low == -np.inf else k, right_cap if high == np.inf else k)
             if radial:
-                k = min(k, work[1] / (2 * x0) * (1 - 8 * UNIT * np.sign(work[1])))
-            fit[CURVATURE] = k
+                k = min(k, work[1] / (2 * x0) * (1 - math.copysign(8 * UNIT, work[1])))
+            fit[CURVATURE] = k * _MODEST if width < np.inf else k
         fit[CENTRE], fit[CONTACT] = x0, x0
         # The first sweep learns k from values, so that the second asks only for pieces that matter.
         for sweep in range(2):
             stack[0], stack[1], held, loose = 0, recent, 2 if recent else 1, False
-            estimate = fit[CURVATURE]
+            fresh = True
+            estimate, done = fit[CURVATURE], recent
             while held and fit[CURVATURE] >= least and fit[CURVATURE] > -np.inf:
                 held -= 1
                 i = stack[held]
                 a, b = max(pieces[i, START], low), min(pieces[i, END], high)
-                if not a < b or (sweep and pieces[i, TIGHT]):
+                if not a < b or (sweep and pieces[i, TIGHT]) or (i == done != 0 and not fresh):
                     continue
+                fresh = False
                 before = fit[CURVATURE]
-                if _passes(pieces, i, a, b, fit, before, width):
+                if pieces[i, FLOOR] == np.inf:
                     continue
-                if pieces[i, COUNT]:
+                quick = width > 0 and b - a < np.inf
+                if quick:
+                    piece = pieces[i, MIDDLE], pieces[i, FLOOR]
+                    parabola = pieces[i, PARABOLA], pieces[i, PARABOLA + 1], pieces[i, PARABOLA + 2]
+                    if _plainly_passes(*piece, parabola, a, b, x0, fit[VALUE], fit[SLOPE], before):
+                        continue
+                inner = quick and width == np.inf and pieces[i, COUNT] > 0
+                if not inner and _passes(pieces, i, a, b, fit, before, width):
+                    continue
+                if width == 0 and before - pieces[i, FLOOR] < _PRECISION * min(abs(before), length):
+                    fit[CURVATURE] = min(before, pieces[i, FLOOR])
+                elif pieces[i, COUNT]:
                     for child in range(int(pieces[i, COUNT])):
                         stack[held], held = int(pieces[i, FIRST]) + child, held + 1
                 elif pieces[i, TIGHT]:
-                    _settle(pieces, i, a, b, fit, width, length, noise, work, cuts)
+                    guess = contact if i == done else x0
+                    _settle(pieces, i, (a, b, guess), fit, width, length, noise, work, cuts)
+                    if width == 0:
+                        fit[CURVATURE] = max(fit[CURVATURE], min(before, pieces[i, FLOOR]))
                     if fit[CURVATURE] < before:
-                        recent = i
+                        recent, contact = i, fit[CONTACT]
                 elif sweep == 0:
                     loose, d = True, pieces[i, MIDDLE] - x0
                     gauge = _gauge(d, abs(d), width)[0]
@@ -111,20 +153,19 @@ def scan(pieces: Array, inputs: Array, options: tuple[float, ...], wanted: Array
                     step = estimate / 2 if 0 < width < np.inf else _PRECISION * size
                     k = _lowered(pieces, i, a, b, fit, step, width)
                     if k < estimate - step or k < 0 <= estimate:
-                        wanted[i] = wanted[i] or not pieces[i, FINAL]
-                        fit[PENDING] = fit[PENDING] or not pieces[i, FINAL]
+                        if not pieces[i, FINAL]:
+                            wanted[i], fit[PENDING] = max(wanted[i], LOOSE), 1.0
                         fit[CONTACT] = pieces[i, MIDDLE] if b - a < np.inf else a + b
                     fit[CURVATURE] = k
             if not loose:
                 break
         if not fit[CURVATURE] >= least:
             fit[CURVATURE] = -np.inf
-        for row in range(7):
+        for row in range(PENDING + 1):
             result[row, p] = fit[row]
-    return result
 
 
-@kernel
+@callable_from_kernels
 def _leaf(pieces: Array, x: float) -> int:
     i = 0
     while pieces[i, COUNT]:
@@ -134,7 +175,7 @@ def _leaf(pieces: Array, x: float) -> int:
     return i
 
 
-@kernel
+@callable_from_kernels
 def _expand(pieces: Array, i: int, y: float, work: Array) -> None:
     """The piece's polynomial about y. Its `ERROR` covers the rounding of this."""
     for k in range(LENGTH - 1):
@@ -144,17 +185,17 @@ def _expand(pieces: Array, i: int, y: float, work: Array) -> None:
             work[k] += y * work[k + 1]
 
 
-@kernel
+@callable_from_kernels
 def _gauge(d: float, nearest: float, width: float) -> tuple[float, float, float]:
     """The Taylor coefficients at d of φ, or of a bound on it where |d| may be below the width."""
     if width == 0:
         return 1.0, 0.0, 0.0
     if nearest >= width:
-        return width * abs(d), width * np.sign(d), 0.0
+        return width * abs(d), math.copysign(width, d), 0.0
     return d * d, 2 * d, 1.0
 
 
-@kernel
+@callable_from_kernels
 def _excess(
     f: tuple[float, float, float],
     ends: tuple[float, float],
@@ -169,8 +210,8 @@ def _excess(
     The parabola is expanded at x₀ + d, where d is right to within `doubt` units of rounding.
     """
     start, end = (
-        ends[0] * (1 - 4 * UNIT * np.sign(ends[0])),
-        ends[1] * (1 + 4 * UNIT * np.sign(ends[1])),
+        ends[0] * (1 - math.copysign(4 * UNIT, ends[0])),
+        ends[1] * (1 + math.copysign(4 * UNIT, ends[1])),
     )
     nearest = max(d + start, -d - end, 0.0) - 8 * UNIT * doubt
     g0, g1, g2 = _gauge(d, nearest if d * (d + start) > 0 < d * (d + end) else 0.0, width)
@@ -190,11 +231,35 @@ def _excess(
     return least_of_parabola(c0 - blur * max(-start, end), c1, c2, start, end)
 
 
-@kernel
+@callable_from_kernels
+def _plainly_passes(
+    middle: float,
+    floor: float,
+    f: tuple[float, float, float],
+    a: float,
+    b: float,
+    x0: float,
+    value: float,
+    slope: float,
+    k: float,
+) -> bool:
+    """A quick test for the gauge d², from the ends: a parabola sags by its curvature · half²."""
+    da, db, ya, yb, sag = a - x0, b - x0, a - middle, b - middle, (b - a) ** 2 / 4
+    far, half = abs(da) + abs(db), abs(ya) + abs(yb)
+    doubt = 16 * UNIT * (abs(value) + far * (abs(slope) + far * abs(k)))
+    left, right = value + da * (slope + k * da) + doubt, value + db * (slope + k * db) + doubt
+    room = floor + (k - abs(k)) / 2 * sag
+    if room > left and room > right:
+        return True
+    bend = f[2] - k
+    doubt = 16 * UNIT * (abs(f[0]) + half * (abs(f[1]) + 4 * half * abs(f[2])))
+    room = f[0] - doubt - (bend + abs(bend)) / 2 * sag
+    return room + ya * (f[1] + ya * f[2]) > left and room + yb * (f[1] + yb * f[2]) > right
+
+
+@callable_from_kernels
 def _passes(pieces: Array, i: int, a: float, b: float, fit: Array, k: float, width: float) -> bool:
     """Whether the floor or the parabola of a piece is above the fit between a and b."""
-    if pieces[i, FLOOR] == np.inf:
-        return True
     middle = pieces[i, MIDDLE]
     d, ends = middle - fit[CENTRE], (a - middle, b - middle)
     parabola = pieces[i, PARABOLA], pieces[i, PARABOLA + 1], pieces[i, PARABOLA + 2]
@@ -205,7 +270,7 @@ def _passes(pieces: Array, i: int, a: float, b: float, fit: Array, k: float, wid
     return _excess((pieces[i, FLOOR], 0.0, 0.0), ends, d, abs(d), fit, k, width)[0] >= 0
 
 
-@kernel
+@callable_from_kernels
 def _lowered(
     pieces: Array, i: int, a: float, b: float, fit: Array, step: float, width: float
 ) -> float:
@@ -226,12 +291,11 @@ def _lowered(
     return 0.0 if k < 0 < fit[CURVATURE] and _passes(pieces, i, a, b, fit, 0.0, width) else k
 
 
-@kernel
+@callable_from_kernels
 def _settle(
     pieces: Array,
     i: int,
-    a: float,
-    b: float,
+    span: tuple[float, float, float],
     fit: Array,
     width: float,
     length: float,
@@ -239,11 +303,19 @@ def _settle(
     work: Array,
     cuts: Array,
 ) -> None:
-    """Lower the fit until it is proven to be under a tight piece, by branch and bound."""
-    middle = pieces[i, MIDDLE]
+    """Lower the fit until it is proven to be under a tight piece, by branch and bound.
+
+    The span has the two ends, and a guess at where the fit is closest.
+    """
+    (a, b, guess), middle = span, pieces[i, MIDDLE]
     offset, start, end = middle - fit[CENTRE], a - middle, b - middle
     start, end = start - 2 * UNIT * abs(start), end + 2 * UNIT * abs(end)
-    cuts[0, 0], cuts[0, 1], cuts[0, 2], cuts[0, 3] = start, end, min(max(-offset, start), end), 0.0
+    cuts[0, 0], cuts[0, 1], cuts[0, 2], cuts[0, 3] = (
+        start,
+        end,
+        min(max(guess - middle, start), end),
+        0.0,
+    )
     held, visits = 1, 0
     while held:
         held, visits = held - 1, visits + 1
@@ -251,7 +323,7 @@ def _settle(
         _expand(pieces, i, y, work)
         d, doubt, reach = y + offset, abs(y) + abs(offset), max(y - start, end - y)
         nearest = max(start + offset, -end - offset, 0.0)
-        g0, g1, g2 = _gauge(d, nearest * (1 - 1e-6), width)
+        g0, g1, g2 = _gauge(d, nearest * (1 - _CLEAR), width)
         height = work[0] - pieces[i, ERROR] - fit[VALUE] - fit[SLOPE] * d
         size = abs(fit[VALUE]) + abs(fit[SLOPE]) * (doubt + reach) + abs(work[0])
         if fit[CURVATURE] < np.inf:
@@ -270,9 +342,11 @@ def _settle(
             continue
         if not -least > allowed or held >= _MAX_DEPTH or visits > _MAX_VISITS or least == -np.inf:
             # What is left is taken from k far from the centre, where that is cheap.
-            gauge = _gauge(nearest - 4 * UNIT * (doubt + reach), nearest * (1 - 1e-6), width)[0]
+            gauge = _gauge(nearest - 4 * UNIT * (doubt + reach), nearest * (1 - _CLEAR), width)[0]
             natural = abs(k) + abs(work[2]) + abs(fit[SLOPE]) / max(nearest, length)
-            if width == 0 or (nearest > 1e-6 * doubt and -least <= _PRECISION * natural * gauge):
+            jump = pieces[i, FINAL] and -least > _PRECISION * (size + natural * length**2)
+            cheap = jump or -least <= _PRECISION * natural * gauge
+            if width == 0 or (cheap and nearest > _CLEAR * doubt):
                 fit[CURVATURE] = k + 1.01 * least / gauge - 2 * UNIT * abs(k)
             else:
                 fit[VALUE] += 1.01 * least - 2 * UNIT * abs(fit[VALUE])

@@ -27,6 +27,8 @@ from dolfinx_sos.pointwise.terms import (
     variables,
 )
 
+Rule = Callable[[Atom, Any], Formula | None]
+
 _STRAIGHT = 1e-6
 """A parabola with less than this share of the function's own curvature leaves it to the reserve."""
 
@@ -80,13 +82,14 @@ class Substitution:
 
     def _atom(self, atom: Atom, margin: Any) -> Formula:
         """The first of the rules that gives a polynomial."""
-        rules: list[Callable[[Atom, Any], Formula | None]] = [self._by_operands, self._by_range]
+        rules: list[Rule] = [self._by_operands, self._by_range]
         if atom.base is not None:
             degree = self._dependence.degree(atom.base)
-            tangents = {1: [self._parabola], 2: [self._convex, self._radial]}.get(
-                int(min(degree, 3)), []
-            )
-            tangents += [self._by_branch, self._line]
+            special: dict[float, list[Rule]] = {
+                1: [self._parabola],
+                2: [self._convex, self._radial],
+            }
+            tangents: list[Rule] = [*special.get(degree, []), self._by_branch, self._line]
             rules = [*(tangents if degree <= self._highest else []), self._least, *rules]
         elif self._highest:
             rules.insert(0, self._by_branch)
@@ -141,16 +144,16 @@ class Substitution:
         formula = next(filter(unbounded, named), named[0])[1]
         functions = [step for step in formula.steps if step.kind == "function"]
         poles = [step for step in functions if self._is_pole(step)]
-        pole = pole or (atom.base is None and bool(poles))
-        return NoBoundError(str((poles if pole and poles else functions)[-1].content.term), pole)
+        pole = bool(poles) and (pole or atom.base is None or poles[-1].operation[0] == "tan")
+        return NoBoundError(str((poles if pole else functions)[-1].content.term), pole)
 
     def _is_pole(self, step: Formula) -> bool:
         name, parameter = step.operation
         operand = interval_of(step.operands[0], self._site.ranges)
         singular = name in ("reciprocal", "ln") or (name == "power" and parameter < 0)
-        return name == "tan" or (
-            singular and bool(np.any((operand.low <= 0) & (operand.high >= 0)))
-        )
+        if name == "tan":
+            return bool(np.any(operand.meets(0.5, 1)))
+        return singular and bool(np.any((operand.low <= 0) & (operand.high >= 0)))
 
     def _range(self, coefficient: Enclosure, formula: Formula) -> Interval:
         values = interval_of(formula, self._site.ranges)
@@ -183,16 +186,17 @@ class Substitution:
     def _lowest(self, atom: Atom, needed: Any = True) -> Any:
         """The least value of the signed curve, at the points where it is needed."""
         assert atom.base is not None
-        limits = self._limits(atom.base)
+        limits, poles = self._limits(atom.base), []
 
         def method(pieces: Pieces) -> Fit:
             least, place = pieces.least(limits)
+            failed = place[least == -np.inf]
+            poles.append(len(failed) and pieces.is_isolated(failed[0]))
             return Fit(place, least, least, least, least, place)
 
         fit = self._fitted(atom, atom.curve, method)
-        failed = needed & (fit.value == -np.inf)
-        if np.any(failed):
-            raise self._failure(atom, pole=bool(np.any(failed & np.isfinite(fit.contact))))
+        if np.any(needed & (fit.value == -np.inf)):
+            raise self._failure(atom, any(poles))
         self.touches = False
         # Where the curve is defined nowhere, any number is below it.
         return np.where(np.isfinite(fit.value), fit.value, 0.0)
@@ -218,9 +222,9 @@ class Substitution:
         fit = self._fitted(atom, atom.curve, lambda pieces: pieces.parabola(centre, limits, slack))
         fit = self._completed(atom, fit)
         if _is_straight(fit):
-            linear = atom.base.expanded()
+            linear = of_degree(atom.base.expanded(), 1)
             offset = atom.base.tangent(self._site.centre).get((), ZERO) - Enclosure(fit.centre)
-            form = multiplied(*[of_degree(linear, 1)] * 2)
+            form = multiplied(linear, linear)
             fit = self._reserved(atom, atom.curve, fit, limits, form, offset.size**2, radial=False)
         return _written(atom, fit)
 
