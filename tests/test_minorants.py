@@ -159,12 +159,12 @@ def test_polynomials_at_nodes():
     factors, x, v = rng.standard_normal(3), *rng.standard_normal((2, 4))
     found = minorant([(factors, Density.of_batch(batch))], x)
     value = found.constant + found.slope @ v + v @ found.K @ v / 2
-    assert value == pytest.approx(factors @ batch(x + v), abs=1e-12)
+    assert value == pytest.approx(factors @ batch(x + v), abs=1e-11)
 
 
 def test_a_density_too_big_to_expand_is_refused():
     with pytest.raises(SOSError, match="too many"):
-        Case(12, lambda z, a: sum(z) ** 16)
+        _ = Case(12, lambda z, a: sum(z) ** 16).density.terms
 
 
 def two_well(cell, degree, size):

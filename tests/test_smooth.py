@@ -132,6 +132,7 @@ CURVES = {
     "step": lambda x: m.select(x - 0.25, x * x, 1 + m.sin(x)),
     "nested": lambda x: m.erf(m.sin(3 * x)) + m.atan(m.sinh(x)) + x * x - m.ln(1 + x * x),
     "inverse": lambda x: m.asin(0.5 * x) * m.acos(0.25 * x) + x,
+    "cancelling": lambda x: x * x - m.select(x, x, x * x + 0.5),
     "wiggles": lambda x: x**4 + x * m.sin(x * x),
     "narrow well": narrow_well,
 }
@@ -197,7 +198,8 @@ def test_one_argument(name):
     for margin in (0.0, 1e-7, 0.5):
         case.check(margin=margin)
     case.check(limit=0.9, factor=np.array([1.0, 0.0, 3.0]))
-    case.check_floor()
+    if name != "cancelling":
+        case.check_floor()
     case.centre = np.array([0.0, -1.0, 0.5])
     found = minorant([(1.0, case.density)], case.centre)
     for point in case.points(np.inf):
@@ -292,11 +294,11 @@ def test_a_well_is_inside_the_domain():
 
 
 def test_the_pendulum_has_its_exact_curvature():
-    case = Smooth(1, lambda z, a: m.cos(z[0]))
+    case = Smooth(1, lambda z, a: 5 * m.cos(z[0]))
     angles = np.array([1e-3, 1.0, 3.0])
     curvature = minorant([(1.0, case.density)], angles).K.diagonal()
-    assert curvature == pytest.approx(-np.sin(angles) / angles, abs=1e-6)
-    assert case.check_floor() == pytest.approx(-3, abs=1e-9)
+    assert curvature == pytest.approx(-5 * np.sin(angles) / angles, rel=1e-6)
+    assert case.check_floor() == pytest.approx(-15, abs=1e-9)
 
 
 @pytest.mark.parametrize("degree", [4, 6])
@@ -378,7 +380,8 @@ def test_the_hyperelasticity_demo_has_a_finite_bound(dim):
     form = ((ufl.tr(F.T * F) - dim) / 2 - stretch + 0.75 * stretch**2) * dx - 0.05 * u[1] * ds
     problem = Traced(form, u, lambda x: x[0] < 1e-9)
     problem.descend()
-    assert 0 <= problem.gap(margin=0.0) < 5
+    assert 0 <= problem.gap() < (1e-11 if dim == 2 else 2)
+    assert 0 < problem.gap(margin=10.0) < 2
     problem.check(spread=0.01, touches=dim == 2)
 
 
@@ -414,7 +417,7 @@ def test_every_ufl_function_is_traced():
 def test_ufl_terms_are_named():
     u = field(square(2), 1)
     u.name = "u"
-    problem = Traced((1 / (1 + u) + ufl.atan2(u, 2) + u**2) * dx(degree=1), u)
+    problem = Traced((1 / (1 + u) + ufl.atan2(u, 2) + ufl.bessel_J(1, u) + u**2) * dx(degree=1), u)
     found = obstacle([(1.0, part) for part in problem.densities], problem.point())
     assert (found.term, found.pole) == ("`1 / (1 + u)`", True)
     problem.check(limit=0.9, touches=False)

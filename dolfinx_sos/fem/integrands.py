@@ -137,8 +137,10 @@ def _require_finite(density: Density) -> None:
     factors = [part[0] for argument in density.arguments.values() for part in argument.parts]
     if density.is_polynomial:
         coefficients = [term.value for term in density.terms.values()]
-    else:
-        # A branch that is not taken may hold anything, and NaN stands for undefined.
+    elif any(step.operation[0] in ("choice", "select") for step in density.formula.steps):
+        # A branch that is not taken may hold anything.
         coefficients = [share.value for share, _ in density.formula.summands()]
+    else:
+        coefficients = [step.content for step in density.formula.steps if step.kind == "data"]
     if not all(np.isfinite(data).all() for data in (density.weights, *factors, *coefficients)):
         raise SOSError(NOT_FINITE)

@@ -14,6 +14,12 @@ from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 
+_GIVEN_UP = 2e-13
+"""The share t of each square that pays for errors e in B, by (x + e)² ≥ (1 - t) x² - e² / t.
+
+The last term is then about one unit of rounding.
+"""
+
 _HELD_ENTRIES = 1_500_000
 """Matrix entries that wait to be merged: few enough for memory, and enough to merge rarely."""
 
@@ -72,7 +78,8 @@ class Accumulator:
     def __init__(self, size: int) -> None:
         self._constants: list[float] = []
         self._allowance = self.magnitude = 0.0
-        self._slope, self._slope_error, self._curvature_error, self._visits = np.zeros((4, size))
+        self._slope, self._slope_error, self._visits = np.zeros((3, size))
+        self._diagonal, self._curvature_error, self._additions = np.zeros((3, size))
         self._half = scipy.sparse.csr_matrix((size, size))
         self._held: list[tuple[Array, Array, Array]] = []
 
@@ -88,7 +95,7 @@ class Accumulator:
             shapes += [rows[i].values.shape[:2] for i in monomial]
             uniform = all(shape[1:] in ((), (1,)) for shape in shapes)
             weight, size = (total, total_size) if uniform else (weights, sizes)
-            doubt = term.radius + (error + len(monomial) * ROUNDING) * abs(term.value)
+            doubt = term.radius + (error + (len(monomial) == 1) * ROUNDING) * abs(term.value)
             return weight * term.value, size * doubt
 
         if () in terms:
@@ -106,34 +113,46 @@ class Accumulator:
         self._add_form({m: weighted(term, m) for m, term in of_degree(terms, 2).items()}, rows)
 
     def _add_form(self, form: dict[Any, tuple[Array, Array]], rows: dict[int, Rows]) -> None:
-        blocks: dict[tuple[bytes, bytes], list[Any]] = {}
-        charges: dict[int, list[Array]] = {}
+        """Errors in the coefficients and in B come off the coefficients of the squares.
+
+        Only the rounding of the matrix itself is left for the diagonal, where it costs far more: a
+        smooth v feels the diagonal of a stiffness matrix 1/h² times as much as the matrix.
+        """
+        own = {
+            i: np.abs(value).sum() + doubt.sum()
+            for (i, j), (value, doubt) in form.items()
+            if i == j
+        }
+        sizes: dict[tuple[int, int], Array] = {}
+        doubts: dict[tuple[int, int], Array] = {}
         for (i, j), (value, doubt) in form.items():
-            block = _paired(rows[i].values, rows[j].values, value)
-            if (key := (rows[i].key, rows[j].key)) in blocks:
-                blocks[key][2] = blocks[key][2] + block
-            else:
-                blocks[key] = [rows[i], rows[j], block]
-            if i == j:
-                charges.setdefault(i, []).append(2 * doubt)
-                continue
             # 2|xy| ≤ t x² + y² / t, with a ratio t that suits the units of the two arguments.
-            own = [form[k, k][1].sum() if (k, k) in form else 0 for k in (i, j)]
-            ratio = math.sqrt(own[0] / own[1]) if all(own) else 1.0
-            charges.setdefault(i, []).append(doubt * ratio)
-            charges.setdefault(j, []).append(doubt / ratio)
-        for i, parts in charges.items():
-            by_shape: dict[tuple[int, ...], Array] = {}
-            for part in parts:
-                by_shape[part.shape] = by_shape.get(part.shape, 0.0) + part
-            for part in by_shape.values():
-                self._scatter(self._curvature_error, rows[i], _tested(rows[i].spread, part))
-        for first, second, block in blocks.values():
+            ratio = math.sqrt(own[i] / own[j]) if own.get(i) and own.get(j) else 1.0
+            size = np.abs(value) + doubt
+            for k, share in [(i, 1.0)] if i == j else [(i, ratio / 2), (j, 0.5 / ratio)]:
+                key = k, value.shape[1]
+                sizes[key] = sizes.get(key, 0.0) + share * size
+                doubts[key] = doubts.get(key, 0.0) + share * doubt
+        parts = {(i, j, value.shape[1]): value for (i, j), (value, _) in form.items()}
+        for (i, points), size in sizes.items():
+            lost = OUTWARD * doubts[i, points] + _GIVEN_UP * size
+            parts[i, i, points] = parts.get((i, i, points), 0.0) - lost
+        blocks: dict[tuple[bytes, bytes], list[Any]] = {}
+        for (i, j, _), value in parts.items():
+            block = blocks.setdefault((rows[i].key, rows[j].key), [rows[i], rows[j], 0.0, 0])
+            block[2:] = block[2] + _paired(rows[i].values, rows[j].values, value), block[3] + 1
+        summed = max((block[3] for block in blocks.values()), default=0)
+        for (i, points), size in sizes.items():
+            diagonal = _tested(rows[i].spread, 2 * size)
+            error = (points + summed + 2) * UNIT + 2 * ROUNDING**2 / _GIVEN_UP
+            self._scatter(self._diagonal, rows[i], diagonal)
+            self._scatter(self._curvature_error, rows[i], error * diagonal)
+        for first, second, block, _ in blocks.values():
             down = np.broadcast_to(first.dofs.T[:, None], block.shape)
             across = np.broadcast_to(second.dofs.T, block.shape)
             self._held.append((block.ravel(), down.ravel(), across.ravel()))
-            self._scatter(self._visits, first, 1.0)
-            self._scatter(self._visits, second, 1.0)
+            for side in [first] if first.key == second.key else [first, second]:
+                self._scatter(self._additions, side, 1.0)
         if sum(len(part[0]) for part in self._held) > max(_HELD_ENTRIES, self._half.nnz // 2):
             self._merge()
 
@@ -156,14 +175,11 @@ class Accumulator:
 
     def slope(self) -> tuple[Array, Array]:
         """The gradient at zero, and a bound on its error."""
-        return self._slope, self._slope_error * self._growth(self._visits)
+        # The error holds 2 ROUNDING times the terms. This adds the rounding of their sum.
+        return self._slope, self._slope_error * (OUTWARD + self._visits * (UNIT / (2 * ROUNDING)))
 
     def curvature(self) -> tuple[scipy.sparse.csr_matrix, Array]:
-        """The Hessian, and a diagonal matrix that is above its error."""
+        """A Hessian, and a diagonal matrix to take off it for the quadratic to be below the sum."""
         self._merge()
-        return self._half + self._half.T, self._curvature_error * self._growth(self._visits)
-
-    @staticmethod
-    def _growth(additions: Any) -> Any:
-        """Each allowance holds 2 ROUNDING times its terms. This adds the rounding of their sum."""
-        return OUTWARD + additions * (UNIT / (2 * ROUNDING))
+        error = self._curvature_error + UNIT * self._additions * self._diagonal
+        return self._half + self._half.T, OUTWARD * error

@@ -26,12 +26,14 @@ class LocalBound:
 
     Attributes:
         touches: Whether the two sides agree to rounding at d = 0.
+        margins: How many times the margin may be given up.
     """
 
     terms: Terms
     reserve: Terms
     reach: float
     touches: bool
+    margins: int
 
 
 def local_bound(density: Density, weights: Array, site: Site) -> LocalBound:
@@ -46,12 +48,12 @@ def local_bound(density: Density, weights: Array, site: Site) -> LocalBound:
     # A tangent in a cubic, such as a 3D determinant, may have no quadratic below it.
     for highest in (math.inf, 2, 0):
         substitution = Substitution(site, highest)
-        formula = substitution.below(summands, site.margin / 2)
+        formula = substitution.below(summands, site.margin)
         if np.any(sign != 1):
             formula = formula.times(Enclosure(sign))
         lower = Density.of(formula, density.dofs, density.weights, density.arguments)
         try:
-            found = _polynomial(lower, weights, site.shared(2))
+            found = _polynomial(lower, weights, site)
         except (NoBoundError, SOSError) as error:
             failure = error
             continue
@@ -61,6 +63,7 @@ def local_bound(density: Density, weights: Array, site: Site) -> LocalBound:
             added(found.reserve, signed(substitution.reserve, sign)),
             min(found.reach, float(reaches.min()) / OUTWARD),
             found.touches and substitution.touches and not site.margin,
+            found.margins + 1,
         )
     assert failure is not None
     raise failure
@@ -87,7 +90,9 @@ def _polynomial(density: Density, weights: Array, site: Site) -> LocalBound:
             raise NoBoundError(f"of degree {degree(own)}")
         terms, reserve = with_below(terms, below, sign), added(reserve, signed(below.reserve, sign))
     touches = not (density.groups and site.margin) and not (reserve and site.reach)
-    return LocalBound(terms, reserve, site.reach if reserve else np.inf, touches)
+    return LocalBound(
+        terms, reserve, site.reach if reserve else np.inf, touches, bool(density.groups)
+    )
 
 
 def _net(weights: Array, inputs: list[Any]) -> Array:

@@ -27,7 +27,8 @@ class Minorant:
         magnitude: The sum of the sizes of the terms in the constant, one for each point.
         allowance: What was taken off the constant for rounding.
         strict: Whether it touches at u*. If K is then definite, no other point is as low.
-        measure: A margin m lowers the quadratic by at most m · measure, at every v.
+        measure: A margin m lowers the constant by at most m · measure. So it does the quadratic at
+            every v, unless it tilts a plate's strains or a function of an indefinite quantity.
         reserve: None, unless L curves along arguments in which no quadratic below it can. Then it
             is a matrix A, and with N² = vᵀAv - Σ reserve_error v², wherever that is positive, the
             right side may be raised by ½ min(N², reach · N).
@@ -82,8 +83,7 @@ def minorant(
             if found.reserve:
                 reserves, reached = reserves or Accumulator(len(dofs)), min(reached, found.reach)
                 reserves.add(scaled(found.reserve, Enclosure(0.5)), weights, rows)
-            if not density.is_polynomial or density.groups:
-                measure += float(np.abs(weights).sum())
+            measure += found.margins * float(np.abs(weights).sum())
             strict = strict and found.touches
         (constant, allowance), slope = total.constant(), total.slope()
         matrix, error = total.curvature()

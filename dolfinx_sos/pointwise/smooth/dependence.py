@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_sos.limits import MAX_DEGREE
 from dolfinx_sos.pointwise.enclosure import ONE, Enclosure
 from dolfinx_sos.pointwise.formula import Formula
 from dolfinx_sos.pointwise.ranges import outward
 from dolfinx_sos.pointwise.smooth.curves import Curve, Step
+from dolfinx_sos.pointwise.terms import degree
 from dolfinx_sos.pop.rounding import ROUNDING
 
 Exact = dict[tuple[int, ...], Any]
@@ -124,7 +126,7 @@ class Dependence:
 
     def _base(self, formula: Formula) -> Formula | None:
         """The earliest step on which alone a formula depends."""
-        tried = {self._families[formula]}
+        tried = {self._families[formula], frozenset()}
         for step in formula.steps:
             if self._degrees[step] and self._families[step] not in tried:
                 tried.add(self._families[step])
@@ -169,8 +171,8 @@ class Dependence:
                 continue
             self._exact[step] = exact = self._expanded(step)
             degrees = [self._degrees[operand] for operand in step.operands]
-            degree = sum(degrees) if step.kind == "product" else max(degrees, default=0)
-            self._degrees[step] = {"argument": 1, "function": math.inf}.get(step.kind, degree)
+            total = sum(degrees) if step.kind == "product" else max(degrees, default=0)
+            self._degrees[step] = {"argument": 1, "function": math.inf}.get(step.kind, total)
             lead = Fraction(exact[max(exact)]) if any(exact) else 1
             self._families[step] = frozenset(
                 (m, c if lead == 1 else c / lead) for m, c in exact.items() if m
@@ -185,7 +187,7 @@ class Dependence:
             total = {
                 m: operands[0].get(m, 0) + operands[1].get(m, 0) for m in operands[0] | operands[1]
             }
-        elif step.kind == "product" and len(operands[0]) * len(operands[1]) <= _MAX_PAIRS:
+        elif step.kind == "product" and _is_short(*operands):
             for first, a in operands[0].items():
                 for second, b in operands[1].items():
                     monomial = tuple(sorted(first + second))
@@ -198,6 +200,10 @@ class Dependence:
             unique = step.operation[0] == "bounded"
             total[(self._symbols.setdefault(step if unique else key, len(self._symbols)),)] = 1
         return {monomial: c for monomial, c in total.items() if c}
+
+
+def _is_short(a: Exact, b: Exact) -> bool:
+    return len(a) * len(b) <= _MAX_PAIRS and degree(a) + degree(b) <= MAX_DEGREE
 
 
 def _peeled(formula: Formula) -> Summand:

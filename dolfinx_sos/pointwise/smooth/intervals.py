@@ -46,7 +46,7 @@ class Interval:
     @classmethod
     def around(cls, number: Fraction | int) -> "Interval":
         """A rational number, which need not be a float."""
-        if abs(number) > sys.float_info.max:
+        if not -sys.float_info.max <= number <= sys.float_info.max:
             return cls(*outward(*[np.inf if number > 0 else -np.inf] * 2))
         value = float(number)
         low = value if value <= number else np.nextafter(value, -np.inf)

@@ -300,7 +300,8 @@ class Pieces:
         squared = sizes[1] > 0 or sizes[0] == -np.inf
         size = min(sizes[squared], _FARTHEST**2)
         if size > -np.inf:
-            size -= 16 * UNIT * abs(size)
+            # A fall must not be lost to underflow, however slow it is.
+            size = size * (1 - 16 * UNIT) if size >= 0 else size * (1 + 16 * UNIT) - 8 / _FARTHEST
             parabola = size, (1 + squared) * size / middle, squared * size / middle**2
             row[at.PARABOLA : at.POLYNOMIAL] = parabola
 

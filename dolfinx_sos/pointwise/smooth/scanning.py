@@ -25,6 +25,9 @@ COLUMNS = POLYNOMIAL + LENGTH - 1
 # The rows of the result. BEND is f''/2 at the centre, and CONTACT the x that decided k.
 CENTRE, VALUE, SLOPE, CURVATURE, BEND, CONTACT, PENDING = range(7)
 
+# While a point is scanned, this is the part of its slack that is not spent yet.
+_SPARE = PENDING + 1
+
 # Why a piece is wanted: it spoils a bound, or a centre is in it.
 LOOSE, OWN = 1, 2
 
@@ -36,6 +39,9 @@ _OFF_AXIS = 1e-7
 
 _MODEST = 1 / 32
 """With a finite width any positive k serves. This share of f''/2 most often passes at once."""
+
+_AMPLE = 1.01
+"""A deficit is made good with this much to spare, which covers the rounding of doing so."""
 
 _CLEAR = 1e-6
 """A distance above this share of the numbers that it came from is well clear of their rounding."""
@@ -64,7 +70,7 @@ def scan(pieces: Array, inputs: Array, options: tuple[float, ...], wanted: Array
     result = np.full((PENDING + 1, inputs.shape[1]), np.nan)
     result[PENDING] = 0.0
     work, cuts = np.empty(LENGTH - 1), np.empty((_MAX_DEPTH + 2, 4))
-    space = work, cuts, np.empty(len(pieces) + 2, np.int64), np.empty(PENDING + 1)
+    space = work, cuts, np.empty(len(pieces) + 2, np.int64), np.empty(_SPARE + 1)
     _scan(pieces, inputs, options, wanted, result, space)
     return result
 
@@ -84,7 +90,7 @@ def _scan(
     recent, contact = 0, 0.0
     for p in range(inputs.shape[1]):
         x0, low, high, slack = inputs[0, p], inputs[1, p], inputs[2, p], inputs[3, p]
-        fit[VALUE] = fit[SLOPE] = fit[BEND] = fit[PENDING] = 0.0
+        fit[VALUE] = fit[SLOPE] = fit[BEND] = fit[PENDING] = fit[_SPARE] = 0.0
         fit[CURVATURE], noise = cap, 0.0
         if width > 0:
             own = _leaf(pieces, x0)
@@ -95,7 +101,7 @@ def _scan(
             if radial:
                 x0 = max(x0, _OFF_AXIS * (pieces[own, END] - pieces[own, START]))
             _expand(pieces, own, x0 - pieces[own, MIDDLE], work)
-            noise = 4 * pieces[own, ERROR] + _SLACK_KEPT * slack / 2
+            noise, fit[_SPARE] = 4 * pieces[own, ERROR], _SLACK_KEPT * slack
             fit[VALUE] = work[0] - 2 * pieces[own, ERROR] - (1 - _SLACK_KEPT) * slack
             fit[SLOPE], fit[BEND] = work[1], work[2]
             k = min(cap, max(work[2], 0.0) if slack > 0 or least == 0 else work[2])
@@ -152,6 +158,7 @@ def _scan(
                     )
                     step = estimate / 2 if 0 < width < np.inf else _PRECISION * size
                     k = _lowered(pieces, i, a, b, fit, step, width)
+                    k = max(k, min(before, pieces[i, FLOOR])) if width == 0 else k
                     if k < estimate - step or k < 0 <= estimate:
                         if not pieces[i, FINAL]:
                             wanted[i], fit[PENDING] = max(wanted[i], LOOSE), 1.0
@@ -277,7 +284,7 @@ def _lowered(
     """A k at which a loose piece passes, not much lower than it need be."""
     failing, step = fit[CURVATURE], max(step, 1e-300)
     if failing == np.inf:
-        return pieces[i, FLOOR] - 32 * UNIT * abs(pieces[i, FLOOR])
+        return pieces[i, FLOOR]
     if pieces[i, FLOOR] == -np.inf and pieces[i, PARABOLA] == -np.inf:
         return -np.inf
     k, first = failing - step / 2, True
@@ -328,7 +335,7 @@ def _settle(
         size = abs(fit[VALUE]) + abs(fit[SLOPE]) * (doubt + reach) + abs(work[0])
         if fit[CURVATURE] < np.inf:
             size += abs(fit[CURVATURE]) * _gauge(doubt + reach, nearest, width)[0]
-        allowed = noise + 4 * pieces[i, ERROR] + 64 * UNIT * size
+        allowed = noise + fit[_SPARE] / 2 + 4 * pieces[i, ERROR] + 64 * UNIT * size
         if g0 > 0 and height - fit[CURVATURE] * g0 < -allowed / 2:
             fit[CURVATURE], fit[CONTACT] = height / g0, middle + y
         k, tail = fit[CURVATURE], 0.0
@@ -341,15 +348,17 @@ def _settle(
         if least >= 0:
             continue
         if not -least > allowed or held >= _MAX_DEPTH or visits > _MAX_VISITS or least == -np.inf:
-            # What is left is taken from k far from the centre, where that is cheap.
+            # What is left comes off the value only if it is rounding, and near the centre.
             gauge = _gauge(nearest - 4 * UNIT * (doubt + reach), nearest * (1 - _CLEAR), width)[0]
             natural = abs(k) + abs(work[2]) + abs(fit[SLOPE]) / max(nearest, length)
-            jump = pieces[i, FINAL] and -least > _PRECISION * (size + natural * length**2)
-            cheap = jump or -least <= _PRECISION * natural * gauge
-            if width == 0 or (cheap and nearest > _CLEAR * doubt):
-                fit[CURVATURE] = k + 1.01 * least / gauge - 2 * UNIT * abs(k)
+            rounding = 16 * noise + _PRECISION * (abs(fit[VALUE]) + natural * length**2)
+            large = -least > rounding + fit[_SPARE]
+            cheap = -least <= _PRECISION * natural * gauge
+            if width == 0 or ((large or cheap) and nearest > _CLEAR * doubt):
+                fit[CURVATURE] = k + _AMPLE * least / gauge - 2 * UNIT * abs(k)
             else:
-                fit[VALUE] += 1.01 * least - 2 * UNIT * abs(fit[VALUE])
+                fit[VALUE] += _AMPLE * least - 2 * UNIT * abs(fit[VALUE])
+                fit[_SPARE] = max(fit[_SPARE] + _AMPLE * least, 0.0)
             continue
         bend = work[2] - k * g2
         target = y - (work[1] - fit[SLOPE] - k * g1) / (2 * bend) if bend > 0 else y + x

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -283,7 +283,23 @@ class Substitution:
         """For any base: the tangent where it is below the curve, and the least value elsewhere."""
         assert atom.base is not None
         fit = self._lines(atom, value_of(atom.base, self._point), everywhere=False)
-        return self._tangent(atom, self._completed(atom, fit), margin)
+        fit = self._levelled(atom, self._completed(atom, fit), margin / 2)
+        return self._tangent(atom, fit, margin / 2)
+
+    def _levelled(self, atom: Atom, fit: Fit, margin: Any) -> Fit:
+        """Means of the lines and of the least value, which bring in less of the base's saddles."""
+        if not np.any(margin):
+            return fit
+        try:
+            least = self._lowest(atom)
+        except NoBoundError:
+            return fit
+        share = np.nan_to_num(self._slack(atom, margin) / (fit.value - least)).clip(0.0, 1.0)
+        # The share is that of the rounded slope, whatever it was meant to be.
+        slope = (1 - share) * fit.slope
+        kept = Enclosure(slope) * Enclosure(np.where(slope != 0, fit.slope, 1.0)).inverse()
+        value = Enclosure(least) + kept * (Enclosure(fit.value) - Enclosure(least))
+        return replace(fit, value=value.lower, slope=slope)
 
     def _convex(self, atom: Atom, margin: Any) -> Formula | None:
         """For a quadratic base: tangents that are all below the curve. A margin moves them out."""
@@ -291,7 +307,9 @@ class Substitution:
         fit = self._lines(atom, value_of(atom.base, self._point), everywhere=True)
         if not np.isfinite(fit.value + fit.curvature).all():
             return None
-        if np.any(margin) and (radius := _radius_of(atom.base)):
+        if np.any(margin):
+            if (radius := _radius_of(atom.base)) is None:
+                return self._tangent(atom, self._levelled(atom, fit, margin), margin)
             slack, bend = _SHIFT * self._slack(atom, margin), np.maximum(fit.bend, 0.0)
             depth = np.abs(fit.centre - radius.start)
             shift = np.fmin(slack / (2 * bend * depth + np.sqrt(bend * slack)), depth)
