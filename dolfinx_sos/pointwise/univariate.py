@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_sos.compiling import kernel
+from dolfinx_sos.compiling import callable_from_kernels, kernel
 from dolfinx_sos.pointwise.enclosure import OUTWARD, UNIT, ZERO, Enclosure
 from dolfinx_sos.pointwise.terms import Terms, degree
 
@@ -70,7 +70,9 @@ def _lowest(table: Array, tolerance: float) -> Array:
             elif end == np.inf and exact[top] < 0:
                 least, x = -np.inf, end
             elif top <= 2:
-                least, x = _parabola(exact[0], exact[1], exact[2] if top == 2 else 0.0, start, end)
+                least, x = least_of_parabola(
+                    exact[0], exact[1], exact[2] if top == 2 else 0.0, start, end
+                )
             else:
                 least, x = _bisected(exact, top, start, end, tolerance, work, stack)
             if least < bound:
@@ -79,8 +81,10 @@ def _lowest(table: Array, tolerance: float) -> Array:
     return result
 
 
-@kernel
-def _parabola(c0: float, c1: float, c2: float, start: float, end: float) -> tuple[float, float]:
+@callable_from_kernels
+def least_of_parabola(
+    c0: float, c1: float, c2: float, start: float, end: float
+) -> tuple[float, float]:
     """The least c0 + c1 x + c2 x² on an interval, rounded down, and where."""
     if c2 > 0:
         x = min(max(-c1 / (2 * c2), start), end)
@@ -92,7 +96,7 @@ def _parabola(c0: float, c1: float, c2: float, start: float, end: float) -> tupl
     return (least if np.isfinite(least) else -np.inf), x
 
 
-@kernel
+@callable_from_kernels
 def _bisected(
     exact: Array, top: int, start: float, end: float, tolerance: float, work: Array, stack: Array
 ) -> tuple[float, float]:
@@ -121,7 +125,7 @@ def _bisected(
         tail = 0.0
         for k in range(top, 2, -1):
             tail = (tail + abs(work[k])) * half
-        least, x = _parabola(work[0], work[1], work[2] - tail, -half, half)
+        least, x = least_of_parabola(work[0], work[1], work[2] - tail, -half, half)
         error = 4 * (top + 1) * UNIT
         least -= error * size
         if not np.isfinite(least):
