@@ -130,16 +130,16 @@ def stretched_block(n, comm=MPI.COMM_SELF):
     return Case((norm2(strain) + 0.1 * tr(strain) ** 2) * dx, u, held(u, pulled, ends(0)), pulled)
 
 
-def plate(n, heat=40.0, comm=MPI.COMM_SELF, *, clamped=True, in_plane=1):
-    """A von Kármán plate that buckles from about heat = 33. A free one is heated in the middle."""
+def plate(n, heat=40.0, comm=MPI.COMM_SELF, *, edges="clamped"):
+    """A von Kármán plate that buckles from about heat = 33. Others are heated in the middle."""
     space = hct_space(mesh.create_unit_square(comm, n, n))
-    w, v = space.function(), fem.Function(fem.functionspace(space.mesh, ("P", in_plane, (2,))))
+    w, v = space.function(), fem.Function(fem.functionspace(space.mesh, ("P", 1, (2,))))
     x, y = ufl.SpatialCoordinate(space.mesh)
-    swelling = heat * (1 if clamped else 256 * (x * (1 - x) * y * (1 - y)) ** 2)
+    swelling = heat * (1 if edges == "clamped" else 256 * (x * (1 - x) * y * (1 - y)) ** 2)
     strain = ufl.sym(grad(v)) + ufl.outer(grad(w), grad(w)) / 2 - swelling * Identity(2)
     density = (norm2(grad(grad(w))) + norm2(strain) + 0.3 * tr(strain) ** 2) / 2
-    bcs = [space.clamp(), *held(v)["bcs"]] if clamped else []
-    return Case(density * dx(degree=2 + 2 * in_plane), [w, v], {"bcs": bcs})
+    bcs = {"clamped": [space.clamp(), *held(v)["bcs"]], "supported": [space.pin()], "free": []}
+    return Case(density * dx(degree=4), [w, v], {"bcs": bcs[edges]})
 
 
 def elastica(n, load=5.0, comm=MPI.COMM_SELF):

@@ -26,17 +26,21 @@ def test_a_clamped_plate_has_a_local_minimum():
     assert supported.status == "local" and supported.energy == pytest.approx(-0.000851, rel=0.02)
 
 
-def test_local_means_stationary_and_convex_on_a_free_plate():
-    case = everyday.plate(2, 150.0, clamped=False)
-    result = local_minimize(case.energy, case.u)
-    built = Statement(case.energy, case.u, [], None, [], Team())
+@pytest.mark.parametrize("supported", [True, False])
+def test_local_means_stationary_and_convex_on_a_heated_plate(supported):
+    """With no support at all, these elements let the plate gain a little by tilting for ever."""
+    case = everyday.plate(2, 150.0, edges="supported" if supported else "free")
+    bcs = case.options["bcs"]
+    result = local_minimize(case.energy, case.u, bcs=bcs)
+    built = Statement(case.energy, case.u, bcs, None, [], Team())
     objective = AssembledEnergy(built, np.asarray)
     gradient, entries = objective.derivatives(built.unknowns.read())
     hessian = np.zeros((len(gradient),) * 2)
     np.add.at(hessian, objective.pattern, entries)
     curvatures = np.linalg.eigvalsh(hessian)
-    minimum = np.abs(gradient).max() < 1e-6 and curvatures[0] > -1e-10 * curvatures[-1]
-    assert result.status == "local" and minimum and np.ptp(case.u[0].x.array) > 1
+    minimum = np.abs(gradient).max() < 1e-6 and curvatures[0] > -1e-12 * curvatures[-1]
+    assert result.status == ("local" if minimum else "iteration_limit") and minimum == supported
+    assert np.ptp(case.u[0].x.array) > 1
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -91,7 +91,7 @@ class Underestimates:
 
     def margin_for(self, loss: float) -> float:
         """About the margin that costs `loss`."""
-        curved = [density for density in self.densities if density.groups]
+        curved = [part for part in self.densities if not part.is_polynomial or part.groups]
         volume = self._team.sum(sum(np.abs(density.weights).sum() for density in curved))
         return loss / volume if volume else 0.0
 
@@ -114,7 +114,9 @@ class Underestimates:
         if factors[:count].any():
             own = np.split(factors[:count], np.cumsum([len(d.dofs) for d in self._nodal])[:-1])
             nodal = minorant(zip(own, self._nodal, strict=True), x, self._feasible.hull)
-            parts.append(None if nodal is None else _plain(replace(nodal, reserve=None)))
+            parts.append(
+                None if nodal is None else _plain(replace(nodal, reserve=None, reach=math.inf))
+            )
         if self._team.max(any(part is None for part in parts)):
             return None
         return reduce(add, filter(None, parts))
@@ -186,8 +188,9 @@ def _plain(found: Minorant) -> Quadratic:
         found.slope,
         1.25 * found.slope_error,
         lowered(found.K, found.curvature_error),
-        1.25 * (found.curvature_error + found.reserve_error),
+        1.25 * (found.curvature_error + found.reserve_error) + found.given_up,
         1.25 * found.allowance,
         found.strict,
         None if found.reserve is None else lowered(found.reserve, found.reserve_error),
+        found.reach,
     )

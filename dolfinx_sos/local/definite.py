@@ -193,13 +193,16 @@ class PinnedMatrix:
         columns, forces = self._onto(planes, columns)
         form, doubts, gains = self._reduced(slope, slope_error, columns, planes, forces)
         if exact is not None:
+            stored = form.diagonal() - doubts.diagonal()
             form, doubts = exact.along(columns)
             form = (form + form.T) / 2
             # The difference D of the matrices is semidefinite, so (wᵀDz)² ≤ wᵀDw zᵀDz.
             ratio = layout.max(
                 np.divide(2 * exact.error, self._room, out=0 * slope, where=self.free)
             )
-            gains += [math.sqrt(2.001 * ratio * layout.dot(exact.error, z**2)) for z in columns]
+            lowered = [2 * layout.dot(exact.error, z**2) for z in columns]
+            lowered[1:] = np.minimum(lowered, form.diagonal() + doubts.diagonal() - stored)[1:]
+            gains += np.sqrt(1.001 * ratio * np.maximum(lowered, 0.0))
         doubts += np.outer(gains, gains)
         # |sᵢsⱼ| ≤ (sᵢ² + sⱼ²) / 2, which is sharp where t has the size one.
         form -= np.diag(

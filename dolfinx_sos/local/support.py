@@ -99,7 +99,7 @@ class Support(ExitStack):
         self.slope, self.slope_error = layout.total(found.slope), layout.total(found.slope_error)
         self._matrix, self._reserve = found.matrix, found.reserve
         self.has_reserve = bool(team.max(found.reserve is not None))
-        self._firm, self._pressed, self.reach = np.zeros(len(x)), False, slack.reach
+        self._firm, self._pressed, self.reach = np.zeros(len(x)), False, -team.max(-found.reach)
         self._exact: Exact | None = None
         if descent.bounded:
             self._use_bounds()
@@ -171,12 +171,20 @@ class Support(ExitStack):
         return held
 
     def bound(
-        self, matrix: PinnedMatrix, pins: Sequence[Array], negligible: float
+        self,
+        matrix: PinnedMatrix,
+        pins: Sequence[Array],
+        negligible: float,
+        wanted: float = -math.inf,
     ) -> tuple[Least, float]:
-        """The bound from a factored matrix, and the reach that the reserve needs for it to hold."""
+        """The bound from a factored matrix, and the reach that the reserve needs for it to hold.
+
+        If it is below `wanted`, the pinned directions are evaluated again, with less rounding.
+        """
         least = matrix.least(self.slope, self.slope_error, pins, self.planes, negligible)
         exact, hopeless = self._exact, self.has_reserve and not self.reach
-        if pins and exact and not hopeless and self._blurred(least, negligible):
+        short = self.constant + least.value < wanted
+        if pins and exact and short and not hopeless and self._blurred(least, negligible):
             matrix = matrix.part(matrix.free) or matrix
             if matrix.solve is self._stored[0].recent:
                 sharp = matrix.least(self.slope, self.slope_error, pins, exact=exact)

@@ -33,6 +33,8 @@ class Minorant:
         reserve: None, unless L curves along arguments in which no quadratic below it can. Then it
             is a matrix A, and with N² = vᵀAv - Σ reserve_error v², wherever that is positive, the
             right side may be raised by ½ min(N², reach · N).
+        given_up: Without any allowances, K and A together would be higher by at most twice this
+            diagonal and their errors.
     """
 
     constant: float
@@ -47,6 +49,7 @@ class Minorant:
     reserve: scipy.sparse.csr_matrix | None
     reserve_error: Array
     reach: float
+    given_up: Array
 
 
 def minorant(
@@ -110,4 +113,5 @@ def minorant(
         reserve=reserve,
         reserve_error=doubt,
         reach=reached,
+        given_up=total.given_up() + (reserves.given_up() if reserves else 0.0),
     )

@@ -1,5 +1,6 @@
 """A quadratic in the free variables, with allowances for its rounding."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ class Quadratic:
     The matrix is symmetric, and the allowance for its rounding has been taken off its diagonal.
 
     Attributes:
-        curvature_error: A diagonal above what was taken off the matrix and the reserve.
+        curvature_error: A diagonal above half of what was taken off the matrix and the reserve.
         allowance: What has been taken off the constant.
         strict: Whether it touches what it lies below.
         reserve: A matrix A such that min(vᵀAv, reach √vᵀAv) / 2 may be added, where it is positive.
@@ -29,6 +30,7 @@ class Quadratic:
     allowance: float = 0.0
     strict: bool = True
     reserve: sp.coo_array | None = None
+    reach: float = math.inf
 
     def __add__(self, other: "Quadratic") -> "Quadratic":
         """The sum. Each allowance has room for a few more additions."""
@@ -41,6 +43,7 @@ class Quadratic:
             matrix=sp.coo_array(self.matrix + other.matrix),
             curvature_error=self.curvature_error + other.curvature_error,
             allowance=self.allowance + other.allowance,
+            reach=min(self.reach, other.reach),
             strict=self.strict and other.strict,
             reserve=sp.coo_array(sum(reserves[1:], reserves[0])) if reserves else None,
         )

@@ -143,7 +143,10 @@ class Tangent:
                 mode = matrix.lowest_mode(extent)[0] if normals else mode
                 pins = [*pins, layout.argmax(np.abs(mode) / extent)]
             least, needed = support.bound(
-                matrix, [pin * extent for pin in pins], limit.RESIDUAL_SHARE * loss
+                matrix,
+                [pin * extent for pin in pins],
+                limit.RESIDUAL_SHARE * loss,
+                point.value - limit.SETTLED / limit.TANGENT_SHARE * loss,
             )
         return _Test(
             least.value if needed <= support.reach else -math.inf,
