@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.c1.subspace import subspace_of
-from dolfinx_sos.fem.screening import require_supported
+from dolfinx_sos.fem.screening import derivative_order, require_supported
 from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.parallel import Team
 
@@ -116,7 +116,7 @@ class Energy:
         """Cell by cell, second derivatives miss the kinks between cells."""
         kinds = {integral.integral_type() for integral in self.form.integrals()}
         single = mesh.topology.index_map(mesh.topology.dim).size_global == 1
-        if not rough or single or "interior_facet" in kinds:
+        if not rough or single or "interior_facet" in kinds or derivative_order(self.form) < 2:
             return
         for integral in apply_derivatives(apply_algebra_lowering(self.form)).integrals():
             for node in unique_pre_traversal(integral.integrand()):

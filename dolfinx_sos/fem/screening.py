@@ -89,6 +89,15 @@ def require_cellwise(expression: Any) -> None:
         )
 
 
+def derivative_order(quantity: Any) -> int:
+    """The most derivatives that are taken of anything."""
+    return int(
+        _largest(
+            quantity, lambda node, below: max(below, default=0) + isinstance(node, uc.Derivative)
+        )
+    )
+
+
 def written_degree(quantity: Any, functions: Sequence[Any]) -> int:
     """The degree in some Functions if no terms cancel. Raises if it is beyond the limit.
 

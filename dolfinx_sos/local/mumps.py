@@ -17,15 +17,21 @@ _SINGULAR = (-10, -40)
 """What MUMPS reports for a pivot that is zero, or negative in a root that ScaLAPACK factors."""
 _QUICK_ORDERING = 2e6
 """In a plane with fewer variables, nested dissection takes longer than it saves in a few steps."""
+_SHARED_ORDERING = 2e3
+"""With so many variables on each rank, they order a matrix together."""
 _ENTRY_FLOPS = 50.0
 """The operations of a factorization that take as long as a solve spends on one of its entries."""
-_LEAST_PATIENCE, _MOST_PATIENCE = 4, 40
+_LEAST_PATIENCE, _MOST_PATIENCE = 3, 40
 """Moving the entries costs several solves by itself. Beyond the most, progress has stopped."""
 
 
 def has_mumps() -> bool:
     """Whether PETSc was built with MUMPS."""
-    return bool(_petsc.Sys.hasExternalPackage("mumps"))
+    return _has("mumps")
+
+
+def _has(package: str) -> bool:
+    return bool(_petsc.Sys.hasExternalPackage(package))
 
 
 class PetscMatrix:
@@ -103,7 +109,11 @@ class Mumps:
         self._factors = self.preconditioner.getFactorMatrix()
         self._factors.setMumpsIcntl(8, 0)  # No scaling: elimination does not depend on it.
         self._factors.setMumpsIcntl(13, 1)  # No ScaLAPACK, which would not count the pivots.
-        if layout.dimension < 3 and layout.count < _QUICK_ORDERING:
+        shared = min(layout.team.gather(layout.owned.sum())) > _SHARED_ORDERING
+        if layout.team.size > 1 and shared and _has("ptscotch"):
+            self._factors.setMumpsIcntl(28, 2)  # No rank gathers the graph.
+            self._factors.setMumpsIcntl(29, 1)
+        elif layout.dimension < 3 and layout.count < _QUICK_ORDERING:
             self._factors.setMumpsIcntl(7, 2)  # Approximate minimum fill.
         self._flops = self._entries = 0.0
 
@@ -115,7 +125,8 @@ class Mumps:
     @property
     def patience(self) -> int:
         """How many solves cost as much as a factorization."""
-        solves = self._flops / max(1.0, _ENTRY_FLOPS * self._entries)
+        # MUMPS shares a factorization among ranks better than a solve.
+        solves = self._flops / max(1.0, _ENTRY_FLOPS * self._entries * self._layout.team.size)
         return int(min(_LEAST_PATIENCE + solves, _MOST_PATIENCE))
 
     @property

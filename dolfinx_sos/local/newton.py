@@ -27,7 +27,7 @@ _TINY = 1e-13
 """A step of this relative length changes nothing that matters."""
 _LAST = 1e-6
 """One exact step of this relative length leaves an error of its square."""
-_COARSEST = 0.05
+_COARSEST = 0.25
 """The accuracy of an iterated step, which tightens as the steps shrink."""
 _FLAT = 1e-13
 """A negative curvature below this share of the Hessian's entries is rounding."""

@@ -80,7 +80,7 @@ class Accumulator:
         self._allowance = self.magnitude = 0.0
         self._slope, self._slope_error, self._visits = np.zeros((3, size))
         self._diagonal, self._curvature_error, self._additions = np.zeros((3, size))
-        self._lowered = 0.0
+        self._lowered = np.zeros(size)
         self._half = scipy.sparse.csr_matrix((size, size))
         self._held: list[tuple[Array, Array, Array]] = []
 
@@ -137,9 +137,7 @@ class Accumulator:
         parts = {(i, j, value.shape[1]): value for (i, j), (value, _) in form.items()}
         for (i, points), size in sizes.items():
             lost = OUTWARD * doubts[i, points] + _GIVEN_UP * size
-            self._lowered = max(
-                self._lowered, float(np.max(lost / size, where=size > 0, initial=0.0))
-            )
+            self._scatter(self._lowered, rows[i], _tested(rows[i].spread, 2 * lost))
             parts[i, i, points] = parts.get((i, i, points), 0.0) - lost
         blocks: dict[tuple[bytes, bytes], list[Any]] = {}
         for (i, j, _), value in parts.items():
@@ -190,4 +188,4 @@ class Accumulator:
 
     def given_up(self) -> Array:
         """A diagonal above half of what was taken off the squares for errors in the data."""
-        return OUTWARD * self._lowered * self._diagonal
+        return OUTWARD * self._lowered
