@@ -1,7 +1,6 @@
 """The two ways to descend on a statement: by DOLFINx's assembly, or on its polynomial."""
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache
@@ -12,7 +11,7 @@ from dolfinx_sos.fem.assembled import AssembledEnergy
 from dolfinx_sos.fem.parts import parts_of
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.local.curvature import NewtonSystem
-from dolfinx_sos.local.descent import Descent, Point, system_for
+from dolfinx_sos.local.descent import Descent, system_for
 from dolfinx_sos.local.landscape import Landscape
 from dolfinx_sos.local.layout import Layout
 from dolfinx_sos.local.spread import Spread
@@ -57,8 +56,17 @@ def polynomial_landscape(
     parts, names = parts_of(statement.unknowns)
     landscape = Landscape.of_polynomial(problem, monitor.team, monitor.late, parts)
     cleanup.enter_context(closing(landscape.descent.system))
-    sharpen = _sharpener(statement, landscape.descent, monitor, cleanup)
-    return replace(landscape, energy=statement.value, names=names, sharpen=sharpen)
+    rough = landscape.descent
+
+    @cache
+    def careful() -> Landscape:
+        """Its forms are compiled only if it is wanted."""
+        feasible = statement.share_of(rough.feasible)
+        objective, system = _assembled(statement, feasible, parts, cleanup)
+        descent = Descent(objective, feasible, system, rough.scale, rough.far, monitor.expired)
+        return Landscape(descent, objective, landscape.magnitude, names=names)
+
+    return replace(landscape, energy=statement.value, names=names, careful=careful)
 
 
 def _assembled(
@@ -70,17 +78,3 @@ def _assembled(
         layout = Spread(layout, *unknowns.ownership(), team)
     objective = AssembledEnergy(statement, layout.total)
     return objective, cleanup.enter_context(closing(system_for(objective, feasible, layout)))
-
-
-def _sharpener(
-    statement: Statement, rough: Descent, monitor: Monitor, cleanup: ExitStack
-) -> Callable[[Array, int], Point]:
-    """Descents by assembly, whose forms are compiled only if one is wanted."""
-
-    @cache
-    def descent() -> Descent:
-        feasible = statement.share_of(rough.feasible)
-        objective, system = _assembled(statement, feasible, rough.layout.parts, cleanup)
-        return Descent(objective, feasible, system, rough.scale, rough.far, monitor.expired)
-
-    return lambda x, steps: monitor.team.gather(descent()(x, steps))[0]

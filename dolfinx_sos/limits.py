@@ -10,6 +10,10 @@ from dolfinx_sos.errors import SOSError
 # variable can be relaxed at degrees of several hundred, so a lower limit would refuse real work.
 MAX_DEGREE = 1000
 
+# Above this degree, FFCx takes minutes over a quadrature rule in 2D or 3D. So the default call goes
+# straight to the paper's relaxation, whose size can be judged before anything is compiled.
+LADDER_DEGREE = 32
+
 # A relaxation holds moments up to twice its order.
 MAX_ORDER = MAX_DEGREE // 2
 

@@ -16,12 +16,12 @@ from dolfinx_sos.fem.screening import written_degree
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.underestimates import Underestimates
 from dolfinx_sos.landscapes import assembled_landscape, polynomial_landscape
+from dolfinx_sos.limits import LADDER_DEGREE
 from dolfinx_sos.local.landscape import Landscape
 from dolfinx_sos.moments.cost import Cost, least_cost
 from dolfinx_sos.moments.solver import Solver
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pointwise.density import Density
-from dolfinx_sos.pointwise.terms import MAX_DEGREE
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.coarse import Floor, OutOfReach, Tilted
@@ -106,7 +106,7 @@ class Routes:
 
     def _densities(self, statement: Statement) -> list[Density] | None:
         """None if they are too large to multiply out. The expansion reports other faults."""
-        if written_degree(statement.energy.form, statement.unknowns.functions) > MAX_DEGREE:
+        if written_degree(statement.energy.form, statement.unknowns.functions) > LADDER_DEGREE:
             return None
         statement.energy.compiled  # noqa: B018 - It is collective, and tracing is not.
         try:

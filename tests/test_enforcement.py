@@ -8,7 +8,15 @@ from dolfinx import fem, mesh
 from problems import SELF, boundary_bc, p1
 from ufl import dx, inner
 
-from dolfinx_sos import Ball, Constraint, InfeasibleError, Periodic, SOSError, hermite_space
+from dolfinx_sos import (
+    Ball,
+    Constraint,
+    InfeasibleError,
+    Periodic,
+    SOSError,
+    global_minimize,
+    hermite_space,
+)
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.parallel import Team
 
@@ -91,7 +99,8 @@ def test_boundary_data_against_a_constraint(unit):
     data.x.array[:] = 1e20
     data.x.array[from_the_left(u)[0]] = unit * (1 - 1e-7)
     with pytest.raises(InfeasibleError, match="boundary conditions"):
-        state(u, Constraint(u - data, upper=0), bcs=[boundary_bc(u, unit)])
+        limits = [Constraint(u - data, upper=0)]
+        global_minimize((u / unit - 1) ** 2 * dx, u, bcs=[boundary_bc(u, unit)], constraints=limits)
     assert not u.x.array.any()
 
 

@@ -67,7 +67,7 @@ def test_a_wrong_well_is_refuted_and_left(unexpanded, monkeypatch, size):
     assert stuck.energy == pytest.approx(wrong.energy) and not stuck.certified
     assert -math.inf < stuck.lower_bound <= least
     monkeypatch.setattr(Explorer, "prepare", lambda explorer, pool, seconds: pool)
-    assert_tangent(case.solve(), least)
+    assert_tangent(case.solve(max_memory=1), least)
 
 
 @pytest.mark.parametrize("case", [(44, "triangle"), (20_000, "interval")], ids=["2d", "1d"])

@@ -29,7 +29,7 @@ def test_a_clamped_plate_has_a_local_minimum():
 @pytest.mark.parametrize("supported", [True, False])
 def test_local_means_stationary_and_convex_on_a_heated_plate(supported):
     """With no support at all, these elements let the plate gain a little by tilting for ever."""
-    case = everyday.plate(2, 150.0, edges="supported" if supported else "free")
+    case = everyday.plate(2, 400.0, edges="supported" if supported else "free")
     bcs = case.options["bcs"]
     result = local_minimize(case.energy, case.u, bcs=bcs)
     built = Statement(case.energy, case.u, bcs, None, [], Team())

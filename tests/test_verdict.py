@@ -89,7 +89,7 @@ def test_a_penalty_does_not_widen_the_tolerance(route, size):
     assert_honest(global_minimize(board.energy + penalty, **route), held.energy)
 
 
-@pytest.mark.parametrize("offset", [1e3, 1e6, 1e9])
+@pytest.mark.parametrize("offset", [1e3, 1e6, 1e9, 1e12, 1e14])
 def test_two_wells_on_a_large_offset(offset):
     (x,) = point_unknown(1)
     t = x - fem.Constant(x.ufl_operands[0].function_space.mesh, offset)

@@ -29,7 +29,7 @@ class Landscape:
         magnitude: About the sum of the sizes of the terms of the energy at a point.
         team: The ranks that can each descend on their own.
         names: Of the layout's parts.
-        sharpen: A slower descent from a point, on an objective that does not cancel as badly.
+        careful: Builds a slower landscape in the same variables, which does not cancel as badly.
     """
 
     descent: Descent
@@ -37,7 +37,7 @@ class Landscape:
     magnitude: Callable[[Array], float]
     team: Team = field(default_factory=Team)
     names: Sequence[str] = ("the unknown",)
-    sharpen: Callable[[Array, int], Point] | None = None
+    careful: Callable[[], "Landscape"] | None = None
 
     @classmethod
     def of_polynomial(

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Array = np.ndarray
 Move = tuple[Array, float]
 
-_TINY = 1e-13
+_TINY = 1e-15
 """A step of this relative length changes nothing that matters."""
 _LAST = 1e-6
 """One exact step of this relative length leaves an error of its square."""

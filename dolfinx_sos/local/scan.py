@@ -1,7 +1,6 @@
 """The energy along a whole line, for sizes and starts where no coefficient is known."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,67 +17,71 @@ _DOUBLINGS = 10
 """Beyond the onset. Wells that are further out are left to the bounds to find."""
 
 
-@dataclass(frozen=True)
 class Scan:
-    """Samples of t ↦ E(x + t · direction) - E(x).
+    """Samples of t ↦ E(x + t · direction) - E(x), from within the onset to beyond the wells.
+
+    Methods are collective.
 
     Attributes:
         onset: The |t| from which that is far from quadratic, or zero if none was found.
-        lengths: The values of t, of both signs.
-        rises: The samples.
     """
 
-    onset: float
-    lengths: Array
-    rises: Array
-
-    def lowest(self, sign: float = 0.0, power: int = 0) -> float:
-        """The t, of one sign if given, with the least rise / |t|^power."""
-        if not (own := sign * self.lengths >= 0).any():
-            return 0.0
-        ratios = self.rises[own] / np.abs(self.lengths[own]) ** power
-        return float(self.lengths[own][np.argmin(ratios)])
-
-    @property
-    def gain(self) -> float:
-        """How much lower the lowest sample is."""
-        return -float(self.rises.min(initial=0.0))
-
-
-def scan(descent: Descent, x: Array, direction: Array) -> Scan:
-    """Sample the line through a point, from within the onset to beyond its wells. Collective."""
-    gradient, entries = descent.objective.derivatives(x)
-    slope, level = descent.layout.dot(gradient, direction), descent.objective(x)
-    bend = descent.system.quadratic_form(descent.system.padded(entries), direction) / 2
-    samples: dict[float, float] = {}
-
-    def rise(t: float) -> float:
-        if t not in samples:
-            value = descent.objective(descent.clip(x + t * direction)) - level
-            samples[t] = value if math.isfinite(value) else math.inf
-        return samples[t]
-
-    def departs(power: int) -> bool:
-        t = 4.0**power
-        allowed = _DEPARTURE * (abs(slope) * t + abs(bend) * t**2) + 1e3 * ROUNDING * abs(level)
-        return any(abs(rise(s) - slope * s - bend * s**2) > allowed for s in (t, -t))
-
-    with np.errstate(all="ignore"):
-        low, high = -_LEVELS - 1, _LEVELS + 1
-        guesses = iter((0, -1, -2) if departs(0) else (1, _LEVELS, 2))
-        while high - low > 1:
-            power = next((g for g in guesses if low < g < high), (low + high) // 2)
-            low, high = (low, power) if departs(power) else (power, high)
-        onset = 4.0**high if -_LEVELS < high <= _LEVELS else 0.0
-        if bend > 0 and slope:
-            rise(-slope / (2 * bend))
-        for sign in (1.0, -1.0) if onset else ():
-            t = sign * onset / 2
+    def __init__(self, descent: Descent, x: Array, direction: Array) -> None:
+        self._descent, self._x, self._direction = descent, x, direction
+        gradient, entries = descent.objective.derivatives(x)
+        self._slope, self._level = descent.layout.dot(gradient, direction), descent.objective(x)
+        self._bend = descent.system.quadratic_form(descent.system.padded(entries), direction) / 2
+        self._samples: dict[float, float] = {}
+        self.onset = self._onset()
+        self._lengths = [-self._slope / (2 * self._bend)] if self._bend > 0 and self._slope else []
+        for sign in (1.0, -1.0) if self.onset else ():
+            self._lengths.append(t := sign * self.onset / 4)
             for _ in range(_DOUBLINGS):
+                self._lengths.append(t := 2 * t)
                 # A rise that is faster than quadratic, twice in a row, has left the wells behind.
-                if rise(t) == math.inf or 0 < 16 * rise(t / 2) < 4 * rise(t) < rise(2 * t):
+                if self.rise(t) == math.inf or (
+                    abs(t) >= self.onset
+                    and 0 < 16 * self.rise(t / 4) < 4 * self.rise(t / 2) < self.rise(t)
+                ):
                     break
-                t *= 2
-    kept = {t: value for t, value in samples.items() if abs(t) <= 2**_DOUBLINGS * (onset or 1.0)}
-    kept |= {-slope / (2 * bend): rise(-slope / (2 * bend))} if bend > 0 and slope else {}
-    return Scan(onset, np.array(list(kept)), np.array(list(kept.values())))
+
+    def rise(self, t: float) -> float:
+        """The sample at t. It is infinite where the energy is undefined."""
+        if t not in self._samples:
+            with np.errstate(all="ignore"):
+                value = self._descent.objective(self.point(t)) - self._level
+            self._samples[t] = value if math.isfinite(value) else math.inf
+        return self._samples[t]
+
+    def point(self, t: float) -> Array:
+        """The point at t, within the bounds."""
+        return self._descent.clip(self._x + t * self._direction)
+
+    def lowest(self, sign: float) -> float:
+        """The t of one sign with the lowest sample, or zero if there is none."""
+        return min((t for t in self._lengths if sign * t > 0), key=self.rise, default=0.0)
+
+    def other_well(self) -> float:
+        """The t beyond the onset at which the energy is lowest for its distance."""
+
+        def secant(t: float) -> float:
+            return self.rise(t) / t**2
+
+        t = min((t for t in self._lengths if abs(t) >= self.onset / 2 > 0), key=secant, default=1.0)
+        for ratio in (2**0.5, 2**0.25):
+            t = min((t, t * ratio, t / ratio), key=secant)
+        return t
+
+    def _onset(self) -> float:
+        """By bisection in the exponent, after a look at the likeliest ones."""
+        low, high = -_LEVELS - 1, _LEVELS + 1
+        guesses = iter((0, -1, -2) if self._departs(1.0) else (0, 1, _LEVELS, 2))
+        while high - low > 1:
+            power = next((guess for guess in guesses if low < guess < high), (low + high) // 2)
+            low, high = (low, power) if self._departs(4.0**power) else (power, high)
+        return 4.0**high if -_LEVELS < high <= _LEVELS else 0.0
+
+    def _departs(self, t: float) -> bool:
+        slope, bend = self._slope * t, self._bend * t**2
+        allowed = _DEPARTURE * (abs(slope) + abs(bend)) + 1e3 * ROUNDING * abs(self._level)
+        return any(abs(self.rise(sign * t) - sign * slope - bend) > allowed for sign in (1, -1))

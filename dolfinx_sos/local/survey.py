@@ -10,7 +10,7 @@ from dolfinx_sos.local.curvature import NewtonSystem
 from dolfinx_sos.local.descent import Descent
 from dolfinx_sos.local.lagrangian import Objective
 from dolfinx_sos.local.model import Model, relief
-from dolfinx_sos.local.scan import scan
+from dolfinx_sos.local.scan import Scan
 from dolfinx_sos.pop.problem import FeasibleSet
 
 Array = np.ndarray
@@ -74,7 +74,7 @@ def survey(
 
     x = _stepped(descent, x, -solve(linearized[0]))
     found = Survey(np.max([layout.by_kind(x), *given], axis=0), x, [], 0 * x)
-    starts, soft, centre = [(objective(x), x)], np.zeros(len(x)), x
+    starts, soft = [(level := objective(x), x)], np.zeros(len(x))
     for part in layout.present_parts:
         if expired():
             break
@@ -84,13 +84,12 @@ def survey(
         soft += own * layout.dot(own * 1.0, direction) / peak
         direction *= own if len(layout.present_parts) > 1 else 1.0
         length = layout.max(own * found.scale) or 1.0
-        line = scan(descent, centre, length * direction)
-        reach = length * max(line.onset, abs(line.lowest()) * bool(line.gain))
+        line = Scan(descent, x, length * direction)
+        lowest = [line.lowest(1), line.lowest(-1)]
+        reach = length * max([line.onset, *(abs(t) for t in lowest if line.rise(t) < 0)])
         scale = np.maximum(found.scale, layout.by_kind(own * reach))
         found = replace(found, scale=scale, shape=found.shape + own * direction)
-        for t in {line.lowest(1), line.lowest(-1)}:
-            point = descent.clip(centre + t * length * direction)
-            starts.append((objective(point), point))
+        starts += [(level + line.rise(t), line.point(t)) for t in lowest if t]
     starts = sorted((pair for pair in starts if math.isfinite(pair[0])), key=lambda pair: pair[0])
     scale = _completed(descent, np.where(given[0] > 0, given[0], found.scale), layout.by_kind(soft))
     return replace(found, scale=scale, starts=[point for _, point in starts] or [x])

@@ -136,6 +136,10 @@ class _Prober:
         )
         ray = self._unit(part * damping * shape)
         along_ray = self._strict(ray)
+        # As in `_strict`, a field without a size takes the one at which it stops being quadratic.
+        own = along_ray is None or along_ray.reach == math.inf or layout.max(part & self.sized)
+        length = 1.0 if own or along_ray is None else max(1.0, along_ray.reach)
+        soft, ray = length * soft, length * ray
         heights = [self._height(direction, 1.0) for direction in (soft, ray)]
         if heights[0] <= ROUNDING * layout.dot(response.weights, soft**2):
             heights = heights[1:]
@@ -181,14 +185,18 @@ class _Prober:
             own = self._layout.max(np.abs(direction) / self.sizes * self.sized) == 1
             gentle = bend * (limit.BARRIER_SHARE if own else reach**2)
         else:
-            reach = next(filter(quadratic, 1 / lengths), 1 / lengths[-1])
+            shorter = limit.PROBE_RATIO ** -np.arange(1.0, limit.PROBE_DEPTH + 1)
+            reach = next(filter(quadratic, shorter), shorter[-1])
             gentle = bend * reach**2
-            if (
-                abs(self._layout.dot(self._response.residual, direction))
-                > limit.SLOPING * bend * reach
-            ):
+            slope = abs(self._layout.dot(self._response.residual, direction))
+            if slope > limit.SLOPING * bend * reach and self._is_one_well(direction, reach, bend):
                 return None
         return _Profile(gentle, self._height(direction, reach * limit.PROBE_RATIO, bend), reach)
+
+    def _is_one_well(self, direction: Array, reach: float, bend: float) -> bool:
+        """Beside the bottom of a quartic, the rise stays above a third of its quadratic model."""
+        lengths = reach * 2.0 ** np.arange(1, limit.PROBE_LEVELS // 2)
+        return all(self._rises(direction, t).min() > bend * t**2 / 4 for t in lengths)
 
     def _height(self, direction: Array, start: float, bend: float = 0.0) -> float:
         """The rise before the first dip, or else at the fields' size, or at `start` if larger.

@@ -82,9 +82,9 @@ class Explorer:
                     pool = self._add(pool, [pool.best.x], limit.LAST_STEPS)
             if pool.runaway or self._out_of_time(pool):
                 return pool
-            pool = self._sharpened(_rescaled(pool))
+            pool = self._measured(pool)
             best, pool = pool.best, self._mirrored(pool, steps)
-            return pool if pool.best is best else _rescaled(pool)
+            return pool if pool.best is best else self._measured(pool)
 
     def _with_proven(self, pool: Pool, points: Sequence[Array]) -> Pool:
         """Add those of a proof's minimizers from which the descent jumped to another."""
@@ -119,17 +119,22 @@ class Explorer:
                 pool = self._add(pool, [x], steps)
         return pool
 
-    def _sharpened(self, pool: Pool) -> Pool:
-        """Go on from the best point by assembly, if the polynomial's noise may have stopped it."""
+    def _measured(self, pool: Pool) -> Pool:
+        """With the scale at the best point, which is first sharpened if the polynomial is noisy."""
         landscape, best = pool.landscape, pool.points[0]
-        if best.rounding <= pool.tolerance(best.value) or landscape.sharpen is None:
+        pool = replace(pool, scale=energy_scale(landscape, best))
+        # Noise can pass for a flat minimum, whose scale is large.
+        trusted = not (pool.scale.flat and pool.scale.floor > abs(best.value))
+        if landscape.careful is None or (trusted and best.rounding <= pool.tolerance(best.value)):
             return pool
         if self.monitor.expired():
-            return pool
-        end = landscape.judged(landscape.sharpen(best.x, limit.FULL_STEPS))
-        if not (end.feasible and end.value < best.value) or end.runaway:
-            return pool
-        return _rescaled(replace(pool, points=(end, *pool.points[1:])))
+            return pool if trusted else replace(pool, scale=replace(pool.scale, floor=0.0))
+        careful = landscape.careful()
+        end = careful.judged(careful.descent(best.x, limit.FULL_STEPS))
+        if end.runaway or not (end.feasible and end.value <= best.value + best.rounding):
+            return replace(pool, scale=replace(pool.scale, floor=0.0))
+        scale = energy_scale(careful, end)
+        return replace(pool, points=(landscape.team.gather(end)[0], *pool.points[1:]), scale=scale)
 
     def _seek(self, pool: Pool) -> Pool:
         """Descend from wide random points until one ends within the constraints."""
@@ -189,7 +194,3 @@ def _usual_starts(pool: Pool, given: Array) -> list[Array]:
 
 def _noise(pool: Pool, *seed: int) -> Array:
     return pool.landscape.layout.normal(*seed)
-
-
-def _rescaled(pool: Pool) -> Pool:
-    return replace(pool, scale=energy_scale(pool.landscape, pool.points[0]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_sos.local.descent import Point
 from dolfinx_sos.local.response import Response
-from dolfinx_sos.local.scan import scan
+from dolfinx_sos.local.scan import Scan
 from dolfinx_sos.local.support import Minorants, Slack, Support
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.search import thresholds as limit
@@ -76,7 +76,9 @@ class Tangent:
             return Proof(
                 top.bound,
                 Method.TANGENT,
-                starts=[] if direction is None else [_beyond_the_barrier(pool, best, direction)],
+                starts=[]
+                if direction is None
+                else _beyond_the_barrier(pool, best, direction, last),
                 rounding=top.rounding,
                 complete=top.unique,
                 record=_Touch(best),
@@ -173,12 +175,16 @@ def _pushed(pool: Pool, best: Point, outwards: Array, loss: float) -> Point | No
     return replace(best, x=descent.clip(best.x + model.solve(2 * loss / work * load)))
 
 
-def _beyond_the_barrier(pool: Pool, best: Point, direction: Array) -> Array:
-    """The point on a line where the energy is lowest for its distance."""
+def _beyond_the_barrier(pool: Pool, best: Point, direction: Array, test: _Test) -> list[Array]:
+    """The points along a direction where the energy is lowest for their distance."""
     descent, layout = pool.landscape.descent, pool.landscape.layout
-    direction = direction / layout.max(np.abs(direction) / pool.extent)
-    if not descent.constraints.exist:
-        return descent.clip(best.x + scan(descent, best.x, direction).lowest(power=2) * direction)
-    # On a sphere, the far side is a reflection away.
-    outwards = layout.dot(best.x / pool.extent, direction / pool.extent) > 0
-    return descent.clip(best.x + (-2 if outwards else 2) * direction)
+    directions = [direction / layout.max(np.abs(direction) / pool.extent)]
+    if test.refuted:
+        # A mode peaks in one place, but a whole region has to cross to the other well.
+        directions.append(np.tanh(limit.SATURATION * directions[0] / pool.extent) * pool.extent)
+    if descent.constraints.exist:
+        # On a sphere, the far side is a reflection away.
+        lengths = [np.copysign(2, -layout.dot(best.x, d / pool.extent**2)) for d in directions]
+    else:
+        lengths = [Scan(descent, best.x, d).other_well() for d in directions]
+    return [descent.clip(best.x + t * d) for t, d in zip(lengths, directions, strict=True)]

@@ -8,7 +8,9 @@ The allowance for rounding is not here, because the bounds share it: see `pop/ro
 PROBE_RATIO = 4.0
 """Between the lengths at which the energy is probed. The dip of a second well is wider."""
 PROBE_LEVELS = 16
-"""Ratios above and below a field's size. They find unit wells on an offset of 4e9."""
+"""Ratios above a field's size, within which it is looked for a barrier."""
+PROBE_DEPTH = 26
+"""Ratios below that size. They reach the last bit, so no offset hides the wells on it."""
 QUADRATIC = 2.0
 """A rise within this factor of what the curvature predicts counts as quadratic."""
 BARRIER_SHARE = 1 / 16
@@ -115,6 +117,8 @@ REACH = 1.1
 """Times what the reserve needed in the last test. The curvature pays for any more."""
 MOST_PINS = 6
 """Flat directions that are set apart. Each costs two factorizations, and symmetries give few."""
+SATURATION = 6.0
+"""Flattens a mode into a plateau wherever it has more than about a third of its peak."""
 TILTS = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0, 1024.0)
 """What a quadratic gives up to become convex, relative to the energy's scale."""
 TILTS_KEPT = 2
