@@ -89,16 +89,15 @@ def _descend(
     cleanup: ExitStack,
 ) -> tuple[np.ndarray, Status, list[str]]:
     """The end of a descent, what it is, and advice."""
-    with statement.restoring(always=True):
-        level = statement.value(x)
-    if not math.isfinite(level):
-        raise SOSError("The energy is NaN or infinite at the start. Check the data and the start.")
     if not monitor.team.max(len(x)):
+        if not math.isfinite(statement.value(x)):
+            raise SOSError("The energy is NaN or infinite, and no DOF is free. Check the data.")
         return x, Status.LOCAL, []
     landscape, found = assembled_landscape(statement, feasible, x, monitor, cleanup)
+    x = found.start
     end = landscape.descent(x if landscape.descent.constraints.exist else found.stepped)
     if end.runaway and end.feasible:
-        end = followed(landscape, landscape.judged(end), x, level)
+        end = followed(landscape, landscape.judged(end), x, landscape.energy(x))
     if not end.feasible:
         raise SOSError(
             "The descent reached no point that meets the constraints, so the problem "

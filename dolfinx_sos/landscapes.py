@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from dolfinx_sos.entry import entered
 from dolfinx_sos.fem.assembled import AssembledEnergy
 from dolfinx_sos.fem.parts import parts_of
 from dolfinx_sos.fem.statement import Statement
@@ -36,6 +37,9 @@ def assembled_landscape(
     layout = system.layout
     given = [layout.by_kind(s) for s in constraint_scales(feasible, layout.kinds, layout.team.sum)]
     with np.errstate(all="ignore"):
+        if objective(x) == math.inf:
+            x = entered(statement, objective, system, x, present)
+            present = unknowns.arrays(x)
         linearized = objective.linearized(x, present)
         if layout.max(not all(np.isfinite(part).all() for part in linearized)):
             linearized = objective.derivatives(x)

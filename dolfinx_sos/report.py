@@ -66,8 +66,10 @@ def conclude(
         with statement.restoring(always=True):
             note = advice.for_runaway(pool.landscape)
         statement.move_into(feasible)
-        energy = statement.energy.assemble()
-        return replace(result, energy=energy, status=Status.UNBOUNDED, _notes=(note,))
+        energy, causes = statement.energy.assemble(), (note, state.halt and state.halt.advice)
+        return replace(
+            result, energy=energy, status=Status.UNBOUNDED, _notes=tuple(filter(None, causes))
+        )
 
     if first is not None:
         statement.require_agreement(

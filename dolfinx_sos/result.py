@@ -19,7 +19,7 @@ _HEADLINES = {
     Status.CERTIFIED: "Certified global minimum",
     Status.GAP: "Not certified: a gap remains",
     Status.STALLED: "Not certified: the solver stalled",
-    Status.TIME_LIMIT: "Not certified: stopped at the time limit",
+    Status.TIME_LIMIT: "Not certified within the time limit",
     Status.ITERATION_LIMIT: "Not certified: stopped at the iteration limit",
     Status.UNBOUNDED: "Not certified: the energy looks unbounded below",
     Status.LOCAL: "Local minimum (not certified to be global)",
@@ -89,7 +89,7 @@ class Result:
 
     def __repr__(self) -> str:
         rows = {"energy": f"{self.energy:.10g}"}
-        if self.order is not None:
+        if self.relaxation is not None:
             rows["lower bound"] = f"{self.lower_bound:.10g} on {self._set}"
             rows["gap"] = f"{self.gap:.1e}"
         if self.method is not None:

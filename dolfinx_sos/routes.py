@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dolfinx_sos import arguments
 from dolfinx_sos.errors import MemoryLimitError, OrderLimitError, SOSError
 from dolfinx_sos.fem import sizing
+from dolfinx_sos.fem.domain import fence
+from dolfinx_sos.fem.expansion import NOT_FINITE
 from dolfinx_sos.fem.integrands import densities_of
 from dolfinx_sos.fem.parts import held_sizes
 from dolfinx_sos.fem.screening import written_degree
@@ -33,8 +36,9 @@ from dolfinx_sos.search.pointwise_rung import Pointwise
 from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import Halt, Proof, Rung, State
 from dolfinx_sos.search.settings import Settings
+from dolfinx_sos.search.surrogates import Surrogate, Surrogates
 from dolfinx_sos.search.tangent import Tangent
-from dolfinx_sos.status import Status
+from dolfinx_sos.status import Method, Status
 
 Array = np.ndarray
 
@@ -45,13 +49,13 @@ class Arrival:
 
     Attributes:
         statement: That in whose variables the state is.
-        order: The lowest order of a relaxation, or the user's.
+        order: The lowest order of a relaxation, or the user's. None if there is none.
         plan: The first relaxation, if the energy was expanded.
     """
 
     statement: Statement
     state: State
-    order: int
+    order: int | None
     plan: Plan | None = None
 
 
@@ -92,6 +96,8 @@ class Routes:
             densities = self._densities(statement)
         if densities is None:
             return self.paper(statement.whole(), "element")
+        if self.monitor.team.max(not all(density.is_polynomial for density in densities)):
+            return self._smooth(statement, densities)
         tiny = sizing.expansion_size(statement) <= limit.TINY_EXPANSION
         # A Ball is stated on the cliques, and those come from the expansion.
         if (
@@ -110,8 +116,11 @@ class Routes:
             return None
         statement.energy.compiled  # noqa: B018 - It is collective, and tracing is not.
         try:
-            densities = list(densities_of(statement.energy, statement.unknowns.functions))
-        except SOSError:
+            limits = fence(statement.energy.form, statement.arguments[-1])
+            densities = list(densities_of(statement.energy, statement.unknowns.functions, limits))
+        except SOSError as error:
+            if str(error) == NOT_FINITE:
+                raise
             densities = None
         return None if self.monitor.team.max(densities is None) else densities
 
@@ -119,31 +128,73 @@ class Routes:
         with self.monitor.stage("expansion"):
             return first_plan(statement, None, "element", memory)
 
+    def _tangent_first(
+        self, statement: Statement, densities: list[Density]
+    ) -> tuple[Underestimates, State, list[Rung]]:
+        """Descend by assembly, and climb the rungs that take one factorization at most."""
+        monitor, share = self.monitor, statement.share_of(statement.feasible)
+        minorants = Underestimates(statement, share, densities, summed=False)
+        proofs = self._in_case_time_runs_out(minorants, ())
+        with monitor.stage("candidates"):
+            x = np.clip(statement.unknowns.read(), share.lower, share.upper)
+            landscape, found = assembled_landscape(
+                statement, statement.feasible, x, monitor, self.cleanup
+            )
+        pool = Explorer(monitor).begin_thriftily(Pool(landscape, self.settings.tol), found)
+        rungs: list[Rung] = [Tangent(minorants, monitor), Floor(minorants, monitor)]
+        return minorants, self._climb(State(pool, proofs), rungs), rungs
+
+    def _least_cost(self, sizes: Array, order: int) -> Cost:
+        own, team = least_cost(sizes, np.full(len(sizes), order)), self.monitor.team
+        return Cost(team.sum(own.memory), team.sum(own.seconds))
+
+    def _smooth(self, statement: Statement, densities: list[Density]) -> Arrival:
+        """For an energy that is no polynomial, the hierarchy works on polynomials below it."""
+        monitor = self.monitor
+        if statement.radius < math.inf:
+            raise SOSError(
+                "A Ball is defined only for polynomial energies. Give bounds as numbers."
+            )
+        statement.keep_only(sizing.involved_variables(statement, densities))
+        minorants, state, rungs = self._tangent_first(statement, densities)
+        if not monitor.team.max(statement.unknowns.size):
+            state = State(state.pool, (Proof(state.pool.points[0].value, Method.FLOOR),))
+        obstacle = None
+        if state.proof.bound == -math.inf and not monitor.expired():
+            obstacle = minorants.obstacle(state.pool.centre)
+        # Beside a pole there are lower points without end, and none of them is of use.
+        if not (state.settled or state.pool.best is None or (obstacle and obstacle.pole)):
+            tilted, sizes = Tilted(minorants, monitor), sizing.clique_sizes(statement, densities)
+            price = partial(self._least_cost, sizes)
+            rungs += [tilted, OutOfReach(Halt(Status.GAP, advice.NOT_FOLLOWED))]
+            rungs.append(
+                Surrogates(
+                    minorants, self.solvers, self.settings, monitor, tilted.confinement, price
+                )
+            )
+            state = self._climb(state, rungs)
+        if state.proof.bound == -math.inf and not monitor.expired():
+            state = replace(state, halt=Halt(Status.GAP, advice.for_obstacle(obstacle)))
+        record = state.proof.record
+        return Arrival(
+            statement, state, record.degree // 2 if isinstance(record, Surrogate) else None
+        )
+
     def _assembled(self, statement: Statement, densities: list[Density]) -> Arrival:
         """The rungs that need no cell polynomials, and then the hierarchy if it is within reach."""
         monitor, order = self.monitor, sizing.lowest_order(statement, densities)
         with monitor.stage("expansion"):
             statement.keep_only(sizing.involved_variables(statement, densities))
-        unknowns, share = statement.unknowns, statement.share_of(statement.feasible)
+        unknowns = statement.unknowns
         if not monitor.team.max(unknowns.size):
             return self.paper(statement.whole(), "element")
-        minorants = Underestimates(statement, share, densities, summed=False)
         given = [u.x.array.copy() for u in unknowns.functions]
-        proofs = self._in_case_time_runs_out(minorants, ())
-        with monitor.stage("candidates"):
-            x = np.clip(unknowns.read(), share.lower, share.upper)
-            landscape, found = assembled_landscape(
-                statement, statement.feasible, x, monitor, self.cleanup
-            )
-        pool = Explorer(monitor).begin_thriftily(Pool(landscape, self.settings.tol), x, found)
-        rungs: list[Rung] = [Tangent(minorants, monitor), Floor(minorants, monitor)]
-        state = self._climb(State(pool, proofs), rungs)
+        minorants, state, rungs = self._tangent_first(statement, densities)
         if state.settled or monitor.expired():
             return Arrival(statement, state, order)
 
-        sizes, team = sizing.clique_sizes(statement, densities), monitor.team
-        own = least_cost(sizes, np.full(len(sizes), order))
-        least = Cost(team.sum(own.memory), team.sum(own.seconds))
+        landscape = state.pool.landscape
+        least = self._least_cost(sizing.clique_sizes(statement, densities), order)
         rungs.append(pointwise := self._pointwise(minorants, landscape, least))
         state = self._climb(state, rungs)
         if state.settled or monitor.expired():

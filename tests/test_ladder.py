@@ -55,8 +55,8 @@ def test_a_wrong_well_is_refuted_and_left(unexpanded, monkeypatch, size):
     wrong = local_minimize(case.energy, **case.options)
     assert wrong.status == "local" and wrong.energy > least + 0.01
 
-    def only_from_there(explorer, pool, given, found):
-        return explorer.descend(pool, [given], 40)
+    def only_from_there(explorer, pool, found):
+        return explorer.descend(pool, [found.start], 40)
 
     monkeypatch.setattr(Explorer, "begin_thriftily", only_from_there)
     monkeypatch.setattr(Explorer, "_mirrored", lambda explorer, pool, steps: pool)

@@ -1,5 +1,6 @@
 """An energy as a function of the free variables, with derivatives that DOLFINx assembles."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_sos.fem.blocks import Block, compiled
+from dolfinx_sos.fem.rules import with_fixed_rules
 from dolfinx_sos.fem.statement import Statement
 
 Array = np.ndarray
@@ -28,8 +30,9 @@ class AssembledEnergy:
 
     def __init__(self, statement: Statement, total: Callable[[Array], Array]) -> None:
         self._statement, self._total, unknowns = statement, total, statement.unknowns
-        form, functions = statement.energy.form, unknowns.functions
         statement.energy.compiled  # noqa: B018 - It checks the measures.
+        form = with_fixed_rules(statement.energy.form, statement.energy.groups)
+        functions = unknowns.functions
         self._maps = [unknowns.matrix[rows] for rows in unknowns.rows]
         self._residuals: list[tuple[int, Any]] = []
         self._blocks: list[tuple[int, int, Block]] = []
@@ -50,16 +53,19 @@ class AssembledEnergy:
         self._derived: tuple[Array | None, tuple[Array, Array]] = (None, (rows, rows))
 
     def __call__(self, x: Array) -> float:
-        """The energy."""
+        """The energy. It counts as infinite where it is undefined."""
         if x is not self._valued[0]:
-            self._valued = x, self._statement.value(x)
+            value = self._statement.value(x)
+            self._valued = x, value if math.isfinite(value) else math.inf
         return self._valued[1]
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         """The gradient and the Hessian's entries. The last ones are remembered."""
         if x is not self._derived[0]:
             self._statement.unknowns.write(x)
-            self._derived = x, self._assembled()
+            # At a point such as ∇u = 0 in |∇u|³, a derivative is 0 · ∞, and its limit is zero.
+            gradient, entries = map(_finite, self._assembled())
+            self._derived = x, (gradient, entries)
         return self._derived[1]
 
     def linearized(self, x: Array, arrays: list[Array]) -> tuple[Array, Array]:
@@ -89,3 +95,7 @@ class AssembledEnergy:
                 loads[j] += matrix.T @ changes[i] if i != j else 0.0
         gradient = sum(load @ part for load, part in zip(loads, self._maps, strict=True))
         return self._total(np.asarray(gradient)), np.concatenate(entries)
+
+
+def _finite(values: Array) -> Array:
+    return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0.0)

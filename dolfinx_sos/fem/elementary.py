@@ -21,6 +21,7 @@ _NAMES: dict[type, str] = {
 _MAX_EXPONENTS = 8
 """An exponent that is data may take this many values, each with a branch of its own."""
 
+_OPERAND_CHARACTERS = 16
 _TERM_CHARACTERS = 60
 """A longer term is named by its outermost function alone."""
 
@@ -35,8 +36,11 @@ class _Term:
         text = quoted(self._node)
         if text.startswith("`") and len(text) <= _TERM_CHARACTERS:
             return text
-        shapes = {uc.Division: "... / ...", uc.Power: "... ** ..."}
-        return f"`{shapes.get(type(self._node), type(self._node).__name__.lower() + '(...)')}`"
+        shapes = {uc.Division: "{} / {}", uc.Power: "{} ** {}"}
+        shape = shapes.get(type(self._node), type(self._node).__name__.lower() + "({})")
+        parts = (quoted(part) for part in self._node.ufl_operands)
+        short = (part[1:-1] if len(part) <= _OPERAND_CHARACTERS else "(...)" for part in parts)
+        return f"`{shape.format(*short).replace('((...))', '(...)')}`"
 
 
 class ElementaryTracer(Tracer):

@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.fem.c1.subspace import subspace_of
+from dolfinx_sos.fem.rules import grouped
 from dolfinx_sos.fem.screening import derivative_order, require_supported
 from dolfinx_sos.limits import room_to_recurse
 from dolfinx_sos.parallel import Team
@@ -92,8 +93,15 @@ def find_unknowns(form: Any, u: Any) -> list[Any]:
 class Energy:
     """A scalar form in some unknown Functions."""
 
-    def __init__(self, form: Any, functions: Sequence[Any], team: Team) -> None:
+    def __init__(
+        self, form: Any, functions: Sequence[Any], team: Team, *, checked: bool = True
+    ) -> None:
         self.form, self._team = form, team
+        if checked:
+            self._require_valid(functions)
+
+    def _require_valid(self, functions: Sequence[Any]) -> None:
+        form = self.form
         mesh = mesh_of(form)
         if mesh.topology.cell_type.name in ("prism", "pyramid"):
             raise SOSError("Prisms and pyramids are not supported. Use tetrahedra or hexahedra.")
@@ -139,6 +147,11 @@ class Energy:
         self._team.gather()
         self.form.ufl_domain().ufl_cargo().topology.create_entity_permutations()
         return fem.form(self.form)
+
+    @cached_property
+    def groups(self) -> list[Any]:
+        """The integrals, added up as FFCx does."""
+        return grouped(self.form)
 
     def assemble(self) -> float:
         """The value at the Functions' present values. Collective."""

@@ -149,7 +149,8 @@ def not_polynomial(written: list[Any], unknowns: Any, kind: type) -> SOSError:
     """The refusal of a node of this type. `unknowns.number` tells the unknowns from data."""
     return SOSError(
         f"The term {_culprit(written, unknowns, kind)} is not polynomial in the "
-        "unknown. Replace it by a polynomial approximation, or use local_minimize."
+        "unknown. Constraints, `relax` and the paper's relaxation take only polynomials. For such "
+        "an energy, call global_minimize with order, cliques, solver and refine at their defaults."
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import basix
 import numpy as np
 import ufl.classes as uc
-from ufl.algorithms import compute_form_data, estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from dolfinx_sos.errors import SOSError
@@ -16,6 +16,7 @@ from dolfinx_sos.fem.expander import NotPolynomialError, polynomial
 from dolfinx_sos.fem.expansion import NOT_FINITE
 from dolfinx_sos.fem.physical import Physical, Reference
 from dolfinx_sos.fem.quadrature import located
+from dolfinx_sos.fem.rules import rule_of
 from dolfinx_sos.fem.sample import Side
 from dolfinx_sos.fem.screening import nodes
 from dolfinx_sos.fem.tracer import Tracer
@@ -33,23 +34,16 @@ _POLYNOMIAL_NODES = (
 )
 
 
-def densities_of(energy: Energy, functions: Sequence[Any]) -> Iterator[Density]:
+def densities_of(energy: Energy, functions: Sequence[Any], fence: Any = None) -> Iterator[Density]:
     """The form on this rank's entities, chunk by chunk, with the present values of its data.
 
     DOFs are positions in the arrays of `functions` laid end to end. Nothing is communicated,
-    provided that `energy.compiled` has been read before.
+    provided that `energy.compiled` has been read before. A `fence` is added to the densities on
+    cells that are no polynomials.
     """
-    with room_to_recurse():
-        analysed = compute_form_data(
-            energy.form,
-            do_apply_default_restrictions=False,
-            do_apply_restrictions=False,
-            do_append_everywhere_integrals=False,
-        )
-    for data in analysed.integral_data:
+    for data in energy.groups:
         for integral in data.integrals:
-            measure, extra_degree = compute_integrand_scaling_factor(integral)
-            rule = _rule_of(integral, extra_degree)
+            measure, rule = compute_integrand_scaling_factor(integral)[0], rule_of(integral)
             sides, weights = located(energy.form, energy.compiled, data, rule)
             if weights.min() < 0 and _is_exact(integral, rule):
                 # A negative weight turns a density upside down. Any exact rule has the same sum.
@@ -58,35 +52,19 @@ def densities_of(energy: Energy, functions: Sequence[Any]) -> Iterator[Density]:
             references = [Reference(functions, side.points, weights) for side in sides]
             step = max(1, _CHUNK_POINTS // len(weights))
             # Only the plain tracer sees that roots cancel, as in sqrt(inner(u, u))**4.
-            kind = Tracer
+            kind, integrand = Tracer, integral.integrand()
             for first in range(0, len(sides[0].cells), step):
                 chunk = [side.take(slice(first, first + step)) for side in sides]
-                inputs = integral.integrand(), measure, references, chunk
                 with np.errstate(all="ignore"):
                     try:
-                        density = _traced(kind, *inputs)
+                        density = _traced(kind, integrand, measure, references, chunk)
                     except NotPolynomialError:
                         kind = ElementaryTracer
-                        density = _traced(kind, *inputs)
+                        if fence is not None and data.integral_type == "cell":
+                            integrand = integrand + fence
+                        density = _traced(kind, integrand, measure, references, chunk)
                 _require_finite(density)
                 yield density
-
-
-def _rule_of(integral: Any, extra_degree: Any) -> dict[str, Any]:
-    """The quadrature that FFCx settles on, given the degree of the measure."""
-    for element in extract_elements(integral):
-        if element.has_custom_quadrature:
-            points, weights = element.custom_quadrature()
-            return {
-                "quadrature_rule": "custom",
-                "quadrature_points": points,
-                "quadrature_weights": weights,
-            }
-    rule = {"quadrature_rule": "default", "quadrature_degree": -1} | integral.metadata()
-    if rule["quadrature_degree"] < 0:
-        estimate = np.add(rule["estimated_polynomial_degree"], extra_degree)
-        rule["quadrature_degree"] = int(estimate.max())
-    return rule
 
 
 @room_to_recurse()

@@ -1,5 +1,6 @@
 """A user's call, checked and translated into free variables."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -94,6 +95,12 @@ class Statement:
         statement = Statement(*self.arguments, self.unknowns.team)
         statement.energy = self.energy
         return statement
+
+    def with_energy(self, form: Any) -> "Statement":
+        """The same variables and set, under another energy."""
+        other = copy.copy(self)
+        other.energy = Energy(form, self.unknowns.functions, self.unknowns.team, checked=False)
+        return other
 
     def share_of(self, feasible: FeasibleSet) -> FeasibleSet:
         """This rank's share of a set's constraints. If each rank has all, rank 0 keeps them."""

@@ -12,10 +12,14 @@ import scipy.sparse as sp
 from dolfinx_sos.fem.integrands import densities_of
 from dolfinx_sos.fem.rigid import flat_directions
 from dolfinx_sos.fem.statement import Statement
+from dolfinx_sos.pointwise.cellwise import cell_polynomials
 from dolfinx_sos.pointwise.density import Density
+from dolfinx_sos.pointwise.diagnosis import Obstacle, obstacle, wells
 from dolfinx_sos.pointwise.floors import floor
 from dolfinx_sos.pointwise.minorant import Minorant, minorant
 from dolfinx_sos.pointwise.restriction import Restriction
+from dolfinx_sos.pointwise.smooth.surrogate import polynomial_below
+from dolfinx_sos.pop.polynomial import Batch
 from dolfinx_sos.pop.problem import FeasibleSet
 from dolfinx_sos.pop.quadratic import Quadratic
 from dolfinx_sos.pop.rounding import ROUNDING
@@ -63,10 +67,82 @@ class Underestimates:
 
     @cached_property
     def _box(self) -> tuple[Array, Array] | None:
-        lower, upper = self._feasible.hull
+        return self._on_dofs(*self._feasible.hull)
+
+    def _on_dofs(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         if not (self._copies and np.isfinite([lower, upper]).any()):
             return None
         return self.dofs(lower), self.dofs(upper)
+
+    @cached_property
+    def _names(self) -> Array:
+        """Where the map only copies: the variable of each DOF, or -1."""
+        names = np.full(self.matrix.shape[0], -1, np.int32)
+        names[np.diff(self.matrix.indptr) > 0] = self.matrix.indices
+        return names
+
+    @cached_property
+    def is_polynomial(self) -> bool:
+        """Whether the energy is."""
+        return not self._team.max(not all(part.is_polynomial for part in self.densities))
+
+    def flattened(self) -> "Underestimates | None":
+        """Those of the polynomial in which each other function has its least value, if any."""
+        if self.is_polynomial:
+            return None
+        dofs = self.dofs(np.clip(0.0, *self._feasible.hull))
+        lower = [polynomial_below(part, dofs, self._box, 0) for part in self.densities]
+        if self._team.max(any(part is None for part in lower)):
+            return None
+        kept = [part for part in lower if part is not None]
+        return Underestimates(self._statement, self._feasible, kept, summed=self._summed)
+
+    def polynomials(
+        self, x: Array, box: tuple[Array, Array], degree: int, margin: float
+    ) -> tuple[list[Batch], float] | None:
+        """This rank's polynomials, and a loss, whose sum is below E in a box. Not collective.
+
+        They follow the other functions up to a degree, and their variables are the changes from x.
+        """
+        if (limits := self._on_dofs(*box)) is None:
+            return None
+        dofs, batches, loss = self.dofs(x), [], 0.0
+        reach = np.maximum(limits[1] - dofs, dofs - limits[0]) * (1 + ROUNDING)
+        for density in self.densities:
+            names = self._names[density.dofs]
+            ranked = np.sort(names, axis=1)
+            if np.any((np.diff(ranked, axis=1) == 0) & (ranked[:, 1:] >= 0)):
+                return None
+            if (lower := polynomial_below(density, dofs, limits, degree, margin)) is None:
+                return None
+            coefficients, error = cell_polynomials(lower, dofs, reach)
+            batches.append(Batch(np.maximum(names, 0).astype(int), coefficients))
+            loss += error
+        return batches, loss
+
+    def wells(self, x: Array) -> list[Array]:
+        """The point, with a field put into a well of one of the functions in the density."""
+        if self.is_polynomial:
+            return []
+        dofs, starts = self.dofs(x), []
+        own = wells([part for part in self.densities if not part.is_polynomial], dofs, self._box)
+        places = {
+            place
+            for part in self._team.gather([(w.argument, w.value) for w in own])
+            for place in part
+        }
+        splits = np.cumsum([len(u.x.array) for u in self._unknowns.functions])[:-1]
+        for argument, value in sorted(places):
+            moved = dofs.copy()
+            for well in own:
+                moved[well.dofs] = value if well.argument == argument else moved[well.dofs]
+            starts.append(self._unknowns.read_arrays(np.split(moved, splits)))
+        return starts
+
+    def obstacle(self, x: Array) -> Obstacle | None:
+        """The term that has no lower bound, if one is to blame."""
+        own = obstacle([(1.0, part) for part in self.densities], self.dofs(x), self._box)
+        return next(filter(None, self._team.gather(own)), None)
 
     @cached_property
     def _integrals(self) -> list[list[Density]]:
@@ -156,9 +232,7 @@ class Underestimates:
 
         def mapped(form: sp.coo_array) -> sp.coo_array:
             if self._copies and not self._unknowns.tied.any():
-                names = np.full(matrix.shape[0], -1, np.int32)
-                names[np.diff(matrix.indptr) > 0] = matrix.indices
-                rows, columns = names[form.row], names[form.col]
+                rows, columns = self._names[form.row], self._names[form.col]
                 kept = (rows >= 0) & (columns >= 0)
                 return sp.coo_array((form.data[kept], (rows[kept], columns[kept])), (len(x),) * 2)
             error = 3 * ROUNDING * (abs(form) @ (sizes @ scale)) @ sizes / scale

@@ -216,13 +216,13 @@ class PinnedMatrix:
     def radii(self, least: Least, level: float) -> Array:
         """How far each variable can be from the first column, at a value of at most `level`.
 
-        For one process, without pins. A tenth of the curvature absorbs the residual.
+        Without pins. A tenth of the curvature absorbs the residual.
         """
         assert self.solve is not None
-        inverse, unit = np.full(len(self.free), np.inf), np.zeros(len(self.free))
-        for i in np.flatnonzero(self.free):
-            unit[i] = 1.0
-            inverse[i], unit[i] = self.solve(unit)[i], 0.0
+        inverse, layout = np.full(len(self.free), np.inf), self._layout
+        for number in np.flatnonzero(layout.whole(self.free)):
+            own = layout.numbers == number
+            inverse[own] = self.solve(1.0 * own)[own]
         return np.sqrt(1.1 * inverse * max(0.0, level - least.value + 9 * least.residual) / 0.45)
 
     def _gain(self, residual: Array) -> float:

@@ -23,12 +23,16 @@ if TYPE_CHECKING:
 Array = np.ndarray
 Move = tuple[Array, float]
 
+OVERFLOWING = -1e250
+"""An energy that falls like an exponential gets here long before the variables are large."""
 _TINY = 1e-15
 """A step of this relative length changes nothing that matters."""
 _LAST = 1e-6
 """One exact step of this relative length leaves an error of its square."""
 _COARSEST = 0.25
 """The accuracy of an iterated step, which tightens as the steps shrink."""
+_CUT_SHORT, _STUMBLES = 1e-4, 8
+"""So many steps in a row that are cut to this share have met a kink, which Newton cannot pass."""
 _FLAT = 1e-13
 """A negative curvature below this share of the Hessian's entries is rounding."""
 _STATIONARY = 1e3
@@ -55,8 +59,8 @@ class Newton:
         """The end point, after at most as many steps as the iterator yields."""
         descent, layout, merit = self._descent, self._layout, self._merit
         value, shift, promised, length = merit(x), 1e-2, math.inf, 1.0
-        clock, exact, accuracy = time.perf_counter(), False, _COARSEST
-        for _ in steps:
+        clock, exact, accuracy, stumbles = time.perf_counter(), False, _COARSEST, 0
+        for _ in steps if value < math.inf else ():
             if descent.expired(-clock + (clock := time.perf_counter())):
                 break
             model = Model(descent, x, *merit.derivatives(x))
@@ -95,8 +99,13 @@ class Newton:
                     descent.system.recent_at = x if model.convex else None
                     return x, Stop.MINIMUM
                 break
-            (x, value), exact = moved, False
-            if descent.beyond(x, self._horizon):
+            cut = layout.max(np.abs(moved[0] - x) / descent.sizes(x)) < _CUT_SHORT * min(
+                length, 1.0
+            )
+            (x, value), exact, stumbles = moved, False, (stumbles + 1) * cut
+            if stumbles == _STUMBLES:
+                break
+            if value < OVERFLOWING or descent.beyond(x, self._horizon):
                 return x, Stop.HORIZON
         return x, Stop.UNFINISHED
 

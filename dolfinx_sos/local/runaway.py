@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_sos.local.descent import Point
 from dolfinx_sos.local.landscape import Landscape
+from dolfinx_sos.local.newton import OVERFLOWING
 
 Array = np.ndarray
 
@@ -31,7 +32,7 @@ def followed(landscape: Landscape, end: Point, origin: Array, level: float) -> P
     for _ in range(_LEGS):
         with np.errstate(all="ignore"):
             fall = level - end.value
-            if fall == np.inf:
+            if end.value < OVERFLOWING and landscape.layout.max(not descent.feasible.is_bounded):
                 break
             if not fall > _CLEAR * landscape.noise(end.x):
                 return replace(end, runaway=False)

@@ -29,6 +29,12 @@ class Minorants(Protocol):
     def margin_for(self, loss: float) -> float:
         """About the margin that costs `loss`."""
 
+    def flattened(self) -> "Minorants | None":
+        """Those of a polynomial below the energy, if that is no polynomial itself."""
+
+    def wells(self, x: Array) -> list[Array]:
+        """Starts in the wells of the functions that are no polynomials."""
+
     def flat_directions(self) -> Array:
         """Rows along which the energy is linear."""
 
@@ -143,6 +149,10 @@ class Support(ExitStack):
         assert fitted is not None
         self._matrix = self._reserve = sp.coo_array(shape)
         return system, fitted[0], fitted[1]
+
+    def drop_reserve(self) -> None:
+        """Do without the reserve, which is always sound."""
+        self.has_reserve, self._exact = False, None
 
     def pinned(self, held: Array) -> PinnedMatrix:
         """The matrix, with any reserve, where some variables are held."""

@@ -29,12 +29,14 @@ class Survey:
 
     Attributes:
         scale: A size for each variable.
+        start: The point.
         stepped: The point after a first Newton step, if that is lower.
         starts: The lowest points on the lines, best first.
         shape: A smooth vector of size one in each component.
     """
 
     scale: Array
+    start: Array
     stepped: Array
     starts: list[Array]
     shape: Array
@@ -70,10 +72,10 @@ def survey(
         model.precondition()
     if (solve := model.solve) is None:
         sizes = np.max([layout.by_kind(x), *given], axis=0)
-        return Survey(np.where(sizes > 0, sizes, 1.0), x, [x], np.ones(len(x)))
+        return Survey(np.where(sizes > 0, sizes, 1.0), x, x, [x], np.ones(len(x)))
 
-    x = _stepped(descent, x, -solve(linearized[0]))
-    found = Survey(np.max([layout.by_kind(x), *given], axis=0), x, [], 0 * x)
+    start, x = x, _stepped(descent, x, -solve(linearized[0]))
+    found = Survey(np.max([layout.by_kind(x), *given], axis=0), start, x, [], 0 * x)
     starts, soft = [(level := objective(x), x)], np.zeros(len(x))
     for part in layout.present_parts:
         if expired():
@@ -100,9 +102,7 @@ def _stepped(descent: Descent, x: Array, step: Array) -> Array:
     level = descent.objective(x)
     for halving in range(0, _HALVINGS, 2) if descent.layout.max(step != 0) else ():
         trial = descent.clip(x + step / 2**halving)
-        if (value := descent.objective(trial)) < level or (
-            math.isfinite(value) > math.isfinite(level)
-        ):
+        if descent.objective(trial) < level:
             return trial
     return x
 

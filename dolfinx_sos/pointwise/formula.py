@@ -153,12 +153,17 @@ class Formula:
 
         return self.fold(rule)
 
-    def expanded(self, factors: list[Terms] | None = None) -> Terms:
-        """The polynomial. Quadratics that it multiplies by each other are added to `factors`."""
+    def expanded(
+        self, factors: list[Terms] | None = None, substituted: Mapping[int, Terms] | None = None
+    ) -> Terms:
+        """The polynomial, with any `substituted` ones in place of the arguments.
+
+        Quadratics that it multiplies by each other are added to `factors`.
+        """
 
         def rule(step: Formula, *operands: Terms) -> Terms:
             if step.kind == "argument":
-                return {(step.content,): ONE}
+                return substituted[step.content] if substituted else {(step.content,): ONE}
             quadratics = step.kind == "product" and all(degree(part) == 2 for part in operands)
             if factors is not None and quadratics:
                 factors.extend(operands[: 1 if operands[0] is operands[1] else 2])

@@ -5,15 +5,16 @@ import numpy as np
 from dolfinx_sos.pointwise.accumulation import Rows
 from dolfinx_sos.pointwise.density import Density
 from dolfinx_sos.pointwise.enclosure import ZERO
-from dolfinx_sos.pointwise.terms import Terms
+from dolfinx_sos.pointwise.terms import Terms, added, scaled
 
 Array = np.ndarray
 
 
 def read_columns(density: Density) -> Array:
     """Shape (E or 1, N): whether a term that is not zero reads each DOF of each entity."""
-    needed: dict[int, Array] = {}
-    for monomial, coefficient in density.terms.items():
+    terms, inside = _split(density)
+    needed: dict[int, Array] = dict.fromkeys(inside, np.ones((1, 1), bool))
+    for monomial, coefficient in terms.items():
         for i in monomial:
             needed[i] = needed.get(i, False) | np.atleast_2d(coefficient.size != 0)
     read = np.zeros((1, density.dofs.shape[1]), bool)
@@ -33,10 +34,27 @@ def is_linear_along(density: Density, dofs: Array) -> bool:
     """
     changes = {i: Rows(density, argument).at(dofs) for i, argument in density.arguments.items()}
     moving = {i for i, change in changes.items() if np.any(np.abs(change.value) > change.radius)}
+    terms, inside = _split(density)
+    if moving & inside:
+        return False
     derivative: Terms = {}
-    for monomial, coefficient in density.terms.items():
+    for monomial, coefficient in terms.items():
         for place, i in enumerate(monomial if len(monomial) > 1 else ()):
             if i in moving:
                 rest = monomial[:place] + monomial[place + 1 :]
                 derivative[rest] = derivative.get(rest, ZERO) + coefficient * changes[i]
     return not any(np.any(np.abs(term.value) > term.radius) for term in derivative.values())
+
+
+def _split(density: Density) -> tuple[Terms, set[int]]:
+    """The summands that are polynomials, and the arguments of the others."""
+    if density.is_polynomial:
+        return density.terms, set()
+    terms: Terms = {}
+    inside: set[int] = set()
+    for coefficient, formula in density.formula.summands():
+        if formula.is_polynomial:
+            terms = added(terms, scaled(formula.expanded(), coefficient))
+        else:
+            inside |= {step.content for step in formula.steps if step.kind == "argument"}
+    return terms, inside

@@ -55,7 +55,7 @@ class Batch:
         """Gradients, of shape (K, n), and Hessians, of shape (K, n, n), at a point."""
         return _derivatives(x, *self._tables, count(self.basis.size, self.basis.degree - 2))
 
-    def affine(self, factor: float | Array, shift: float = 0.0) -> "Batch":
+    def affine(self, factor: float | Array, shift: float | Array = 0.0) -> "Batch":
         """The polynomials factor * p + shift."""
         coefficients = self.coefficients * np.reshape(factor, (-1, 1))
         coefficients[:, 0] += shift

@@ -106,6 +106,26 @@ class FeasibleSet:
         batch = Batch(np.arange(len(a))[:, None], coefficients).take(below | above)
         return (batch,) if len(batch) else ()
 
+    def shifted(self, centre: Array) -> "FeasibleSet":
+        """For a bounded set, one that holds each x - centre in spite of the rounding of the shift."""
+        lower, upper = np.nextafter(np.subtract(self.hull, centre), [[-np.inf], [np.inf]])
+        ones, far = np.ones(len(centre)), np.abs(centre) + np.maximum(-lower, upper)
+        loosened = [
+            batch.substituted(centre, ones).affine(sign, ROUNDING * abs(batch)(far))
+            for batches, signs in ((self.inequalities, [1]), (self.equalities, [1, -1]))
+            for batch in batches
+            for sign in signs
+        ]
+        totals = []
+        for total in self.totals:
+            terms = tuple(term.substituted(centre, ones) for term in total.polynomial.terms)
+            slack, moved = (
+                ROUNDING * total.polynomial.magnitude(far),
+                replace(total.polynomial, terms=terms),
+            )
+            totals.append(Total(moved, total.lower - slack, total.upper + slack))
+        return FeasibleSet(lower, upper, tuple(loosened), (), tuple(totals))
+
     def within(self, lower: Array, upper: Array) -> "FeasibleSet":
         """The part of the set that lies in a box."""
         lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)

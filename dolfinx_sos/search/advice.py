@@ -6,6 +6,7 @@ from dolfinx_sos.errors import format_bytes
 from dolfinx_sos.local.landscape import Landscape
 from dolfinx_sos.moments.cost import Cost
 from dolfinx_sos.moments.solver import Ending, Solver
+from dolfinx_sos.pointwise.diagnosis import Obstacle
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.escalation import next_order
 from dolfinx_sos.search.rung import Halt
@@ -18,6 +19,10 @@ CANCELLATION = (
     "coarser mesh if it is very fine, or a larger tol."
 )
 UNREFINED = "The bound is tight, but this point is not within tol of it. Refine it, or raise tol."
+NOT_FOLLOWED = (
+    "No polynomial that could be solved follows this energy closely enough from below. Try tighter "
+    "bounds on both sides, or a coarser mesh."
+)
 ORDER_FIXED = "The order was fixed."
 NO_PROGRESS = "Stronger relaxations stopped helping."
 TOO_SLOW = "A stronger relaxation would cost too much to try unasked."
@@ -64,6 +69,21 @@ def unaffordable(
     if cost.seconds > seconds * (1 if least else limit.OPTIMISM):
         return Halt(Status.TIME_LIMIT, f"{opening} Give a time_limit that allows for that.")
     return None
+
+
+def for_obstacle(obstacle: Obstacle | None) -> str:
+    """Why an energy that is no polynomial has no finite bound."""
+    if obstacle is None:
+        return "No convex quadratic was found below the energy. Try giving bounds on both sides."
+    if obstacle.pole:
+        return (
+            f"The term {obstacle.term} has a pole, beside which the energy is unbounded below "
+            "unless other terms make up for it. Keep its argument away from there, with bounds or "
+            "a Constraint."
+        )
+    return (
+        f"No lower bound was found for the term {obstacle.term}. Try giving bounds on both sides."
+    )
 
 
 def for_runaway(landscape: Landscape) -> str:

@@ -55,7 +55,7 @@ class Tilted:
 
         def run() -> Proof:
             with self.monitor.stage("tangent"), np.errstate(all="ignore"):
-                bounds = [least.value for _, least in islice(self._convex(pool), limit.TILTS_KEPT)]
+                bounds = [least.value for _, least in self._all_convex(pool)]
             return Proof(max(bounds, default=-math.inf), Method.TANGENT, record=self)
 
         return Step(len(limit.TILTS) * pool.landscape.descent.system.seconds, run)
@@ -68,27 +68,34 @@ class Tilted:
         level = best.value + best.rounding + pool.tolerance(best.value)
         lower, upper = pool.landscape.descent.feasible.hull
         with self.monitor.stage("tangent"), np.errstate(all="ignore"):
-            for matrix, least in islice(self._convex(pool), limit.TILTS_KEPT):
+            for matrix, least in self._all_convex(pool):
                 centre, radii = best.x + least.columns[0], matrix.radii(least, level)
                 radii = radii + 1e-9 * np.abs(centre)
                 lower, upper = np.fmax(lower, centre - radii), np.fmin(upper, centre + radii)
-        useful = np.all(upper - lower <= limit.WIDEST_PROVEN_BOX * pool.extent)
-        return (lower, upper) if useful and np.all((lower <= best.x) & (best.x <= upper)) else None
+        useful = (upper - lower <= limit.WIDEST_PROVEN_BOX * pool.extent) & (lower <= best.x)
+        return None if layout.max(~(useful & (best.x <= upper))) else (lower, upper)
 
-    def _convex(self, pool: Pool) -> Iterator[tuple[PinnedMatrix, Least]]:
+    def _all_convex(self, pool: Pool) -> Iterator[tuple[PinnedMatrix, Least]]:
+        """The first few of the energy's own, and of a polynomial below it if it is none."""
+        if (flattened := self.minorants.flattened()) is not None:
+            yield from islice(self._convex(pool, flattened, (0.0, *limit.TILTS)), limit.TILTS_KEPT)
+        yield from islice(self._convex(pool, self.minorants, limit.TILTS), limit.TILTS_KEPT)
+
+    def _convex(
+        self, pool: Pool, minorants: Minorants, tilts: tuple[float, ...]
+    ) -> Iterator[tuple[PinnedMatrix, Least]]:
         """The factored matrices and the bounds of those tilted quadratics that are convex."""
         best, descent = pool.points[0], pool.landscape.descent
         unit = pool.scale.of(best.value) or abs(best.value)
-        for tilt in limit.TILTS:
-            slack = Slack(self.minorants.margin_for(tilt * unit), tilt * unit)
+        for tilt in tilts:
+            slack = Slack(minorants.margin_for(tilt * unit), tilt * unit)
             support = (
-                None if self.monitor.expired() else Support.at(descent, self.minorants, best, slack)
+                None if self.monitor.expired() else Support.at(descent, minorants, best, slack)
             )
             if support is None:
                 return
             with support:
-                if support.has_reserve:
-                    return
+                support.drop_reserve()
                 matrix = support.pinned(np.zeros(len(best.x), bool))
                 if matrix.factor(support.slope_error, unit, accurate=True):
                     least = support.bound(matrix, [], 0.0)[0]

@@ -82,6 +82,9 @@ def energy_scale(landscape: Landscape, point: Point) -> EnergyScale:
     zero = min(profile.zero for profile in profiles.values())
     zero = min(zero, limit.ZERO_IF_HELD * floor) if held else zero
     heights = [profiles[part].height for part in (curved | (held & sized)) or sized]
+    # Far out along a slow fall, the size of a field is no measure of anything.
+    if layout.max(np.abs(point.x) > limit.ASTRAY * descent.far):
+        floor = 0.0
     onset = np.zeros(len(point.x))
     for part, profile in profiles.items():
         onset[layout.parts == part] = profile.reach
@@ -141,7 +144,7 @@ class _Prober:
         length = 1.0 if own or along_ray is None else max(1.0, along_ray.reach)
         soft, ray = length * soft, length * ray
         heights = [self._height(direction, 1.0) for direction in (soft, ray)]
-        if heights[0] <= ROUNDING * layout.dot(response.weights, soft**2):
+        if heights[0] <= ROUNDING * layout.dot(response.weights, soft**2) + self._noise:
             heights = heights[1:]
         if along_ray is None:
             height = min(heights)
@@ -164,8 +167,8 @@ class _Prober:
         return np.array([self._response.rise(sign * length * direction) for sign in (1, -1)])
 
     def _strict(self, direction: Array) -> _Profile | None:
-        """The profile, unless the direction's curvature is too small to be measured."""
-        bend = abs(self._response.curvature(direction)) / 2
+        """The profile, unless the direction's curvature is negative or too small to be measured."""
+        bend = self._response.curvature(direction) / 2
         if bend <= limit.FLAT * self._layout.dot(self._response.weights, direction**2):
             return None
 
@@ -213,7 +216,10 @@ class _Prober:
             dips = rises + hidden < steepest * length**2 / limit.QUADRATIC
             if dips.any():
                 return float(steepest[dips].min() * length**2 / limit.PROBE_RATIO)
+            if not (inside := np.isfinite(rises)).any():
+                # The energy's domain ends on both sides.
+                return float(steepest.min() * (length / limit.PROBE_RATIO) ** 2)
             if length >= 1:
-                return float(np.nan_to_num(np.abs(rises), nan=np.inf).min())
-            steepest = np.fmax(steepest, (rises - hidden) / length**2)
+                return float(np.abs(rises[inside]).min())
+            steepest = np.fmax(steepest, np.where(inside, rises - hidden, 0.0) / length**2)
             length *= limit.PROBE_RATIO

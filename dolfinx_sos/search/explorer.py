@@ -28,9 +28,9 @@ class Explorer:
         """Descend from known points, from a given one, from zero and from two constants."""
         return self.descend(pool, [*known, *_usual_starts(pool, given)], limit.TRIAL_STEPS)
 
-    def begin_thriftily(self, pool: Pool, given: Array, found: Survey) -> Pool:
+    def begin_thriftily(self, pool: Pool, found: Survey) -> Pool:
         """Descend from the most promising start alone, and put off the others."""
-        descent, starts = pool.landscape.descent, found.starts
+        descent, given, starts = pool.landscape.descent, found.start, found.starts
         if descent.constraints.exist:
             smooth = [sign * descent.scale * found.shape for sign in (1, -1)]
             with np.errstate(all="ignore"):
@@ -77,14 +77,23 @@ class Explorer:
                 pool = self._add(pool, starts, steps)
             if pool.best is None or pool.best is before or pool.runaway:
                 return pool
-            if not pool.best.converged:
-                with self.monitor.allotting(limit.SEARCH_TIME_SHARE):
-                    pool = self._add(pool, [pool.best.x], limit.LAST_STEPS)
+            with self.monitor.allotting(limit.SEARCH_TIME_SHARE):
+                pool = self._followed_through(pool)
             if pool.runaway or self._out_of_time(pool):
                 return pool
             pool = self._measured(pool)
             best, pool = pool.best, self._mirrored(pool, steps)
             return pool if pool.best is best else self._measured(pool)
+
+    def _followed_through(self, pool: Pool) -> Pool:
+        """Go on from the best point until it is a minimizer, or only creeps along a flat valley."""
+        for _ in range(limit.LAST_ROUNDS):
+            if (best := pool.points[0]).converged or pool.runaway:
+                break
+            pool = self._add(pool, [best.x], limit.FULL_STEPS)
+            if best.value - pool.points[0].value <= limit.CREEP * pool.tol * abs(best.value):
+                break
+        return pool
 
     def _with_proven(self, pool: Pool, points: Sequence[Array]) -> Pool:
         """Add those of a proof's minimizers from which the descent jumped to another."""
@@ -167,7 +176,7 @@ class Explorer:
             if (ends or pool.points) and self.monitor.expired():
                 break
             own = starts[first : first + team.size][team.rank :][:1]
-            for part in team.gather([landscape.descent(start, steps) for start in own]):
+            for part in team.gather([landscape.descent(_inside(pool, x), steps) for x in own]):
                 for end in (landscape.judged(end) for end in part if end.feasible):
                     end = self._checked(pool, ends, end) if end.runaway else end
                     if end.runaway:
@@ -194,3 +203,14 @@ def _usual_starts(pool: Pool, given: Array) -> list[Array]:
 
 def _noise(pool: Pool, *seed: int) -> Array:
     return pool.landscape.layout.normal(*seed)
+
+
+def _inside(pool: Pool, x: Array) -> Array:
+    """A start at which the energy is undefined is drawn towards the best point."""
+    descent, x = pool.landscape.descent, pool.landscape.descent.clip(x)
+    for _ in range(limit.RETREATS if pool.points else 0):
+        with np.errstate(all="ignore"):
+            if descent.objective(x) < math.inf:
+                break
+        x = pool.centre + (x - pool.centre) / 3
+    return x

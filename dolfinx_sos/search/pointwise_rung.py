@@ -10,15 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_sos.local.landscape import Landscape
-from dolfinx_sos.local.layout import Layout
+from dolfinx_sos.local.spread import whole_set
 from dolfinx_sos.moments.cost import Cost
 from dolfinx_sos.moments.solver import Ending
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.patches.bounding import bound
 from dolfinx_sos.patches.pricing import estimate
 from dolfinx_sos.pointwise.density import Density
-from dolfinx_sos.pop.polynomial import Batch, Polynomial, tidy
-from dolfinx_sos.pop.problem import FeasibleSet
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.pool import Pool
@@ -94,7 +92,7 @@ class Pointwise:
                 self.energy.densities,
                 matrix,
                 self.energy.dofs(best.x),
-                _whole(feasible, layout),
+                whole_set(feasible, layout),
                 layout.whole(best.x),
                 layout.whole(pool.extent),
                 limit.SOLVE_SHARE * pool.tolerance(best.value),
@@ -109,23 +107,3 @@ class Pointwise:
             rounding=outcome.rounding,
             complete=outcome.ending is Ending.SOLVED and not outcome.starts,
         )
-
-
-def _whole(share: FeasibleSet, layout: Layout) -> FeasibleSet:
-    """The set in the numbering of all ranks, from their shares."""
-    team = layout.team
-    if team.size == 1:
-        return share
-
-    def joined(batches: Sequence[Batch]) -> tuple[Batch, ...]:
-        parts = team.gather([(layout.numbers[b.variables], b.coefficients) for b in batches])
-        return tidy(Batch(*arrays) for part in parts for arrays in part)
-
-    totals = []
-    for total in share.totals:
-        terms, constant = joined(total.polynomial.terms), team.sum(total.polynomial.constant)
-        totals.append(replace(total, polynomial=Polynomial(layout.count, terms, constant)))
-    lower, upper = layout.whole(share.lower), layout.whole(share.upper)
-    return FeasibleSet(
-        lower, upper, joined(share.inequalities), joined(share.equalities), tuple(totals)
-    )

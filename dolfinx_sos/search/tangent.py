@@ -73,12 +73,13 @@ class Tangent:
             last, top = tests[-1], max(tests, key=lambda test: test.bound)
             twins_known = len(pool.minimizers) > 1 and not last.refuted
             direction = None if twins_known or self._monitor.expired() else last.direction
+            starts = [] if direction is None else _beyond_the_barrier(pool, best, direction, last)
+            if best.value - top.bound > pool.tolerance(best.value) and not self._monitor.expired():
+                starts += self._minorants.wells(best.x)[: limit.MOST_WELLS]
             return Proof(
                 top.bound,
                 Method.TANGENT,
-                starts=[]
-                if direction is None
-                else _beyond_the_barrier(pool, best, direction, last),
+                starts=starts,
                 rounding=top.rounding,
                 complete=top.unique,
                 record=_Touch(best),

@@ -29,6 +29,8 @@ SLOPING = 1 / 16
 """A Newton step above this share of the quadratic range shows a curvature that is all error."""
 DEGENERATE_SHARE = 1e-3
 """Of the rise from a minimum with no curvature. It has no barrier, so little is let pass."""
+ASTRAY = 1e4
+"""A point this many times larger than anything in the problem has probably just drifted there."""
 ZERO_IF_HELD = 1e-10
 """A constrained minimum is zero below this share of its scale: constraints are met to 1e-11."""
 ZERO_IF_DEGENERATE = 1e-22
@@ -47,8 +49,10 @@ TRIAL_STEPS = 40
 """Newton steps from a guess. Most descents end in half as many."""
 FULL_STEPS = 300
 """Newton steps from a point that a bound suggests, or from far away."""
-LAST_STEPS = 3000
-"""Newton steps for the best point, which may have to move an interface cell by cell."""
+LAST_ROUNDS = 10
+"""Of those, for the best point, which may have to move an interface cell by cell."""
+CREEP = 0.01
+"""Of the tolerance. Ten more rounds that each gain less could not change the verdict."""
 SCATTER_SHARE = 0.1
 """Of a bound's estimated time, spent first on random starts: a bound is wasted on a poor point."""
 MOST_SCATTERED = 64
@@ -61,6 +65,10 @@ STARTS_A_ROUND = 4
 """Enough to share among ranks, and few enough to stop soon after a success."""
 FAR = (1e1, 1e4)
 """In sizes of the best point. There the terms of highest degree decide whether it has a bottom."""
+RETREATS = 12
+"""Times that a start outside the energy's domain is moved towards the best point."""
+MOST_WELLS = 4
+"""Wells of the density that are tried as starts, after a tangent has failed."""
 MOST_MIRRORS = 6
 """Components whose signs are flipped, one at a time, to find the twin of a minimizer."""
 LAST_STARTS, LAST_SECONDS = 2, 3.0
@@ -133,6 +141,12 @@ LEAST_RIVAL = 0.5
 """Seconds. Before a hierarchy that is quicker, even pricing the pointwise relaxation is a waste."""
 POINTWISE_SECONDS = 150.0
 """About the longest pointwise solve without a time limit. It is seldom tight where it is slow."""
+DEGREES = (4, 8, 12, 16, 20, 24)
+"""Of polynomials below other functions. The last follows three periods of a cosine to 1e-8."""
+DEGREES_IN_VAIN = 2
+"""So many higher degrees in a row must halve the gap, or the polynomials are not to blame."""
+SURROGATE_SECONDS = 15.0
+"""The least cost of the longest solve on those without a time limit. It takes some times that."""
 
 # Time.
 

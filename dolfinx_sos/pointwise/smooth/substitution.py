@@ -15,6 +15,7 @@ from dolfinx_sos.pointwise.ranges import Range, outward
 from dolfinx_sos.pointwise.smooth.curves import Curve
 from dolfinx_sos.pointwise.smooth.dependence import Atom, Dependence, Summand
 from dolfinx_sos.pointwise.smooth.evaluation import interval_of, value_of
+from dolfinx_sos.pointwise.smooth.fitting import NODES, following
 from dolfinx_sos.pointwise.smooth.intervals import Interval
 from dolfinx_sos.pointwise.smooth.pieces import SMALLEST_RADIUS, Fit, Pieces, pieces_of
 from dolfinx_sos.pointwise.terms import (
@@ -31,9 +32,6 @@ Rule = Callable[[Atom, Any], Formula | None]
 
 _STRAIGHT = 1e-6
 """A parabola with less than this share of the function's own curvature leaves it to the reserve."""
-
-_NODES = 64
-"""Chebyshev points for a fit, of which enough are left if the domain is part of the range."""
 
 _SHIFT = 0.5
 """The share of a margin that moving a tangent aims to use, since its cost is only estimated."""
@@ -105,20 +103,20 @@ class Substitution:
         raise failure or self._failure(atom, pole=False)
 
     def _followed(self, atom: Atom, margin: Any) -> Formula | None:
-        """A Chebyshev fit over the range of the base, and a parabola below the difference."""
+        """A polynomial fit over the range of the base, and a parabola below the difference."""
         if atom.base is None or (order := self._degree // self._dependence.degree(atom.base)) < 2:
             return None
         limits, curve, parts = self._limits(atom.base), atom.curve, []
         low, high = float(np.min(limits[0])), float(np.max(limits[1]))
+        centre, slack = value_of(atom.base, self._point), self._slack(atom, margin)
         if order > 2 and 0 < high - low < np.inf:
             slope, offset = 2 / (high - low), (high + low) / (low - high)
-            nodes = np.polynomial.chebyshev.chebpts1(_NODES)
-            values = curve.range(Interval((nodes - offset) / slope))
+            values = curve.range(Interval((NODES - offset) / slope))
             known = np.isfinite(values.high - values.low)
             if known.sum() > order:
-                fitted = np.polynomial.polynomial.polyfit(
-                    nodes[known], values.low[known], int(order)
-                )
+                places = slope * np.asarray(centre) + offset
+                sign, focus = np.sign(np.mean(atom.scale)) or 1.0, (places.min(), places.max())
+                fitted = sign * following(NODES[known], sign * values.low[known], int(order), focus)
                 curve = curve.plus((-fitted).tolist(), slope, offset)
                 scaled_base = Formula.sum(
                     [atom.base.times(Enclosure(slope)), Formula.exact(offset)]
@@ -128,7 +126,6 @@ class Substitution:
                     product = Formula("product", (total, scaled_base))
                     total = Formula.sum([product, Formula.exact(coefficient)])
                 parts.append(total.times(Enclosure(atom.scale)))
-        centre, slack = value_of(atom.base, self._point), self._slack(atom, margin)
         fit = self._fitted(atom, curve, lambda pieces: pieces.parabola(centre, limits, slack))
         if not np.isfinite(fit.value + fit.curvature).all():
             return None

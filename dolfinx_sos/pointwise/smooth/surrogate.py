@@ -11,12 +11,13 @@ from dolfinx_sos.pointwise.smooth.substitution import Substitution
 
 
 def polynomial_below(
-    density: Density, dofs: np.ndarray, box: Box | None = None, degree: int = 4
+    density: Density, dofs: np.ndarray, box: Box | None = None, degree: int = 4, margin: float = 0.0
 ) -> Density | None:
     """A polynomial density whose integral is below this one's in the box, or None.
 
     It touches at `dofs` wherever the functions allow, and keeps the polynomial terms. The functions
     give way to polynomials up to `degree`, which follow them closely only within a finite box.
+    They may stay below by `margin` at `dofs`, which keeps them closer elsewhere.
     """
     if density.is_polynomial:
         return density
@@ -26,7 +27,7 @@ def polynomial_below(
         summands = [(c.signed(sign), formula) for c, formula in density.formula.summands()]
         substitution = Substitution(Site(centre, Ranges(density, box)), degree, degree)
         try:
-            formula = substitution.below(summands, 0.0)
+            formula = substitution.below(summands, margin)
         except NoBoundError:
             return None
     if np.ndim(sign):
