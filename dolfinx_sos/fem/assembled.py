@@ -44,10 +44,10 @@ class AssembledEnergy:
             for j in range(i, len(functions)):
                 if (matrix := compiled(ufl.derivative(residual, functions[j]))) is not None:
                     self._blocks.append((i, j, Block(matrix, self._maps[i], self._maps[j])))
-        pairs = [(np.zeros(0, np.int32),) * 2]
+        pairs = []
         for i, j, block in self._blocks:
             pairs += [block.pattern] if i == j else [block.pattern, block.pattern[::-1]]
-        rows, columns = (np.concatenate(part) for part in zip(*pairs, strict=True))
+        rows, columns = (_joined([pair[side] for pair in pairs], np.int32) for side in (0, 1))
         self.pattern = rows, columns
         self._valued: tuple[Array | None, float] = (None, 0.0)
         self._derived: tuple[Array | None, tuple[Array, Array]] = (None, (rows, rows))
@@ -84,7 +84,7 @@ class AssembledEnergy:
         return self._assembled(changes)
 
     def _assembled(self, changes: list[Array] | None = None) -> tuple[Array, Array]:
-        loads, entries = [np.zeros(part.shape[0]) for part in self._maps], [np.zeros(0)]
+        loads, entries = [np.zeros(part.shape[0]) for part in self._maps], []
         for i, form in self._residuals:
             fem.assemble_vector(loads[i], form)
         for i, j, block in self._blocks:
@@ -94,8 +94,13 @@ class AssembledEnergy:
                 loads[i] += matrix @ changes[j]
                 loads[j] += matrix.T @ changes[i] if i != j else 0.0
         gradient = sum(load @ part for load, part in zip(loads, self._maps, strict=True))
-        return self._total(np.asarray(gradient)), np.concatenate(entries)
+        return self._total(np.asarray(gradient)), _joined(entries, float)
 
 
 def _finite(values: Array) -> Array:
     return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0.0)
+
+
+def _joined(parts: list[Array], dtype: type) -> Array:
+    """End to end. A single part is not copied."""
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, dtype), *parts])

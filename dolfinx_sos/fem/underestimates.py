@@ -185,7 +185,9 @@ class Underestimates:
         """
         count = len(factors) - len(self._feasible.totals)
         found = minorant(self._pairs(factors), self.dofs(x), self._box, margin, reach)
-        parts = [None if found is None else self._in_variables(found, x, scale)]
+        parts = [None if found is None else _plain(found)]
+        del found  # Its matrix is as large as the Hessian.
+        parts = [None if part is None else self._in_variables(part, x, scale) for part in parts]
         parts = self._team.gather(parts[0]) if self._summed else parts
         if factors[:count].any():
             own = np.split(factors[:count], np.cumsum([len(d.dofs) for d in self._nodal])[:-1])
@@ -218,9 +220,9 @@ class Underestimates:
             pairs += [(factors[number - totals], part) for part in self._integrals[number]]
         return pairs
 
-    def _in_variables(self, found: Minorant, x: Array, scale: Array) -> Quadratic:
+    def _in_variables(self, own: Quadratic, x: Array, scale: Array) -> Quadratic:
         """The quadratic in v, where the DOFs change by P v, to the rounding of both."""
-        own, matrix, sizes = _plain(found), self.matrix, abs(self.matrix)
+        matrix, sizes = self.matrix, abs(self.matrix)
         slope_error, constant = own.slope_error + ROUNDING / 4 * np.abs(own.slope), own.constant
         if not self._copies:
             doubt = ROUNDING * (np.abs(self.dofs(0 * x)) + sizes @ np.abs(x))
@@ -255,7 +257,7 @@ def _plain(found: Minorant) -> Quadratic:
     """With a quarter more than its allowances, which pays for adding it to others."""
 
     def lowered(matrix: sp.csr_matrix, error: Array) -> sp.coo_array:
-        return sp.coo_array(matrix - sp.diags_array(1.25 * error))
+        return (matrix - sp.diags_array(1.25 * error)).tocoo(copy=False)
 
     return Quadratic(
         found.constant - found.allowance / 4,

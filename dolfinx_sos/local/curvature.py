@@ -108,16 +108,18 @@ class NewtonSystem:
 
     def entries_of(self, matrices: list[sp.coo_array]) -> list[Array] | None:
         """The entries that make some matrices, if they fit the pattern on all ranks."""
-        keys = self.rows.astype(np.int64) * self._size + self.columns
-        order = np.argsort(keys, kind="stable")
-        keys, results = np.append(keys[order], np.iinfo(np.int64).max), []
+        keys, order, results = self.rows * np.int64(self._size) + self.columns, None, []
+        if np.any(keys[1:] < keys[:-1]):
+            keys = keys[order := np.argsort(keys, kind="stable")]
         for matrix in matrices:
-            present = matrix.data != 0
-            wanted = matrix.row[present].astype(np.int64) * self._size + matrix.col[present]
+            matrix.eliminate_zeros()
+            wanted = matrix.row * np.int64(self._size) + matrix.col
             places = np.searchsorted(keys, wanted)
-            if self.layout.max(keys[places] != wanted):
+            missing = np.any(places == len(keys)) or np.any(keys[places] != wanted)
+            if self.layout.max(missing):
                 return None
-            results.append(np.bincount(order[places], matrix.data[present], len(order)) * 1.0)
+            places = places if order is None else order[places]
+            results.append(np.bincount(places, matrix.data, len(keys)).astype(float, copy=False))
         return results
 
     def factor(self, entries: Array, diagonal: Array, dense: Array | None = None) -> Solve | None:

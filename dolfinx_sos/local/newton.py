@@ -129,6 +129,9 @@ class Newton:
                 break
             if not (length := length / 3) > max(shortest / 10, 1e-17):
                 return None
+        # Where the curvature is infinite, as in |∇u|^1.5, full steps jump from side to side.
+        if after > value + slope / 10 and (shorter := path(length / 2, after))[1] < after:
+            return shorter
         if length == 1.0 and (not model.convex or after < value + 0.55 * slope):
             while (length := 2 * length) < 1e4:
                 if not (further := path(length, after))[1] < after:

@@ -134,21 +134,23 @@ class Support(ExitStack):
 
     @cached_property
     def _stored(self) -> tuple[NewtonSystem, Array, Array]:
-        """A system, and in it the entries of the matrix and of the reserve."""
+        """A system, and in it the entries of the matrix and of any reserve."""
         shape, layout = self._matrix.shape, self._layout
         matrix = self._matrix
         if self._firm.any():
             matrix = sp.coo_array(matrix + sp.diags_array(self._firm * layout.owned))
-        parts = [matrix, sp.coo_array(shape) if self._reserve is None else self._reserve]
+        parts = [matrix]
+        if self.has_reserve:
+            parts.append(sp.coo_array(shape) if self._reserve is None else self._reserve)
         system = self._descent.system
         fitted = system.entries_of(parts)
         if fitted is None:
-            union = sp.coo_array(abs(parts[0]) + abs(parts[1]))
+            union = sp.coo_array(abs(parts[0]) + abs(parts[-1]))
             system = self.enter_context(closing(NewtonSystem(layout, union.row, union.col)))
             fitted = system.entries_of(parts)
         assert fitted is not None
         self._matrix = self._reserve = sp.coo_array(shape)
-        return system, fitted[0], fitted[1]
+        return system, fitted[0], fitted[-1]
 
     def drop_reserve(self) -> None:
         """Do without the reserve, which is always sound."""

@@ -119,8 +119,10 @@ def shifted(terms: Terms, centre: Mapping[int, Enclosure], lowest: int = 0) -> T
     powers: Terms = {(): ONE}
 
     def power(monomial: Monomial) -> Enclosure:
-        if monomial not in powers:
-            powers[monomial] = power(monomial[:-1]) * centre[monomial[-1]]
+        # A closure that called itself would keep these arrays until the next garbage collection.
+        for length in range(1, len(monomial) + 1):
+            if (start := monomial[:length]) not in powers:
+                powers[start] = powers[start[:-1]] * centre[start[-1]]
         return powers[monomial]
 
     total: Terms = {}
