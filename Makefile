@@ -2,7 +2,7 @@
 PYTHON = $(eval PYTHON := $(or $(shell bash scripts/environment.sh $(EXTRAS)),$(error Set-up failed)))$(PYTHON)
 EXTRAS = test
 
-.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel tables gaps sweep restate
+.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel bench-newton tables gaps sweep restate
 
 demo demos: EXTRAS = plot
 
@@ -26,6 +26,9 @@ lint:
 bench:  ## Against Clarabel, SDPA and SCS
 	$(PYTHON) benchmarks/compare.py
 
+bench-newton:  ## The certified call beside a plain Newton solve
+	$(PYTHON) benchmarks/newton.py
+
 bench-scaling:  ## Time and memory on large meshes
 	$(PYTHON) benchmarks/scaling.py
 
@@ -40,6 +43,7 @@ gaps:  ## How tight the relaxation is on other problems
 
 sweep:  ## Random energies against multistart
 	$(PYTHON) benchmarks/sweep.py
+	$(PYTHON) benchmarks/smooth_sweep.py
 
 restate:  ## Random problems, each stated in ten ways; ARGS="10000 --jobs 2" for more
 	$(PYTHON) benchmarks/restatement_sweep.py $(ARGS)

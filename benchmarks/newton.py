@@ -1,6 +1,6 @@
 """The whole certified call beside a plain Newton solve, each in a process of its own.
 
-python benchmarks/newton.py [small | large | growth | ranks | case ...]
+python benchmarks/newton.py [small | large | smooth | growth | ranks | case ...]
 
 A case is a function of tests/everyday.py with its arguments, as in two_well:32:triangle:2.
 """
@@ -29,6 +29,7 @@ SETS = {
         *("two_well:600", "two_well:160:triangle:2", "two_well:48:tetrahedron"),
         *("allen_cahn:320", "director:224", "stretched_block:32"),
     ],
+    "smooth": ["elastica:50000", "flory_huggins:320", "neo_hookean:224", "minimal_surface:320"],
     "growth": ["two_well:250", "two_well:500", "two_well:1000"],
 }
 NEWTON = {
@@ -115,7 +116,7 @@ def on_two_ranks(names):
 
 
 if __name__ == "__main__":
-    words = sys.argv[1:] or ["small", "large"]
+    words = sys.argv[1:] or ["small", "large", "smooth"]
     if words[0] == "--worker":
         worker(*words[1:])
     elif words[0] == "ranks":

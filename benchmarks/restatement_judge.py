@@ -9,6 +9,7 @@ import warnings
 from dataclasses import dataclass, fields
 from functools import lru_cache
 
+import cases  # noqa: F401 - It puts the tests' helpers on the path.
 import numpy as np
 from ladders import alone
 from oracle import energy_scale, local_minima

@@ -16,6 +16,7 @@ import time
 from collections import Counter, defaultdict
 from functools import partial
 
+import cases  # noqa: F401 - It puts the tests' helpers on the path.
 from ladders import RUNGS
 from restatement_judge import TIME_LIMIT, judge
 from restatements import CALLS_PER_PROBLEM

@@ -66,7 +66,10 @@ def conclude(
         with statement.restoring(always=True):
             note = advice.for_runaway(pool.landscape)
         statement.move_into(feasible)
-        energy, causes = statement.energy.assemble(), (note, state.halt and state.halt.advice)
+        energy, causes = (
+            statement.energy.assemble(),
+            (note, state.halt.advice if state.halt else ""),
+        )
         return replace(
             result, energy=energy, status=Status.UNBOUNDED, _notes=tuple(filter(None, causes))
         )

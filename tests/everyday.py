@@ -146,7 +146,7 @@ def elastica(n, load=5.0, comm=MPI.COMM_SELF):
     """A strut that is clamped at one end, by the angle of its tangent."""
     angle = unknown(n, "interval", 2, comm=comm)
     energy = (angle.dx(0) ** 2 / 2 + load * ufl.cos(angle)) * dx(degree=4)
-    return Case(energy, angle, held(angle, where=lambda x: x[0] == 0), lambda x: 2 * x[0])
+    return Case(energy, angle, held(angle, where=lambda x: x[0] < 1e-9), lambda x: 2 * x[0])
 
 
 def flory_huggins(n, comm=MPI.COMM_SELF):

@@ -64,3 +64,20 @@ def test_landau_de_gennes(run):
     first, second = (v.x.array.view(complex) for v in result.minimizers)
     assert result.certified and first == pytest.approx(second.conj(), abs=1e-7)
     assert np.abs(first.imag).max() > 0.5
+
+
+def test_block(run):
+    result = run("block")["result"]
+    assert result.certified and result.method == "tangent" and result.bounds == np.inf
+
+
+def test_elastica(run):
+    demo = run("elastica")
+    best, trapped = demo["best"], demo["equilibria"]
+    assert best.certified and len(best.minimizers) == 2
+    assert sum(energy > best.energy + 1 for energy in trapped) >= 3
+
+
+def test_rubber(run):
+    results = run("rubber")["results"]
+    assert results[0].certified and all(r.lower_bound > -np.inf for r in results)

@@ -167,3 +167,17 @@ def test_boundary_data_that_are_zero_to_rounding():
     assert global_minimize(
         board.energy, bcs=nearly, constraints=[Constraint(board.u, lower=0)]
     ).certified
+
+
+@pytest.mark.parametrize("cells", [2, 16])
+@pytest.mark.parametrize("load", [0.03, 1e-9])
+def test_a_load_on_a_body_that_nothing_holds(cells, load):
+    """Far enough along the fall, rounding hides the load from the gradient."""
+    v = p1(mesh.create_unit_square(SELF, cells, cells), (2,))
+    weight = fem.Constant(v.function_space.mesh, load) * v[1]
+    energy = (inner(grad(v), grad(v)) + (ufl.div(v) - 0.1) ** 4 + weight) * dx
+    for start in (0.0, -1e13):
+        v.x.array[:] = start
+        assert global_minimize(energy).status == "unbounded"
+    v.x.array[:] = 0
+    assert local_minimize(energy).status == "unbounded" or load < 1e-6

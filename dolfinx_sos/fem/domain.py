@@ -83,7 +83,7 @@ def fence(form: Any, constraints: Sequence[Any]) -> Any:
 
 
 def _is_affine(quantity: Any) -> bool:
-    """Whether it is constant on each cell, or of degree one in fields with nodes at the vertices."""
+    """Whether it is constant on each cell, or of degree one in fields with nodes at vertices."""
     if any(
         isinstance(
             node,

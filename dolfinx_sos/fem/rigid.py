@@ -9,14 +9,17 @@ import numpy as np
 from dolfinx_sos.fem.dofs import collapsed_part
 from dolfinx_sos.fem.unknowns import Unknowns
 from dolfinx_sos.pointwise.density import Density
-from dolfinx_sos.pointwise.reading import is_linear_along
+from dolfinx_sos.pointwise.reading import slope_along
 from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 
+_CLEARLY = 1e3
+"""A slope below this many times its rounding may be a load that was meant to be balanced."""
 
-def flat_directions(unknowns: Unknowns, densities: Sequence[Density]) -> Array:
-    """Shape (count, variables): the motions along which every density is linear. Collective."""
+
+def flat_directions(unknowns: Unknowns, densities: Sequence[Density]) -> list[tuple[Array, bool]]:
+    """The motions along which the energy is linear, and whether it is level. Collective."""
     team, rows = unknowns.team, np.concatenate(unknowns.rows)
     matrix, first, found = unknowns.matrix[rows], 0, []
     held = np.diff(matrix.indptr) == 0
@@ -25,15 +28,19 @@ def flat_directions(unknowns: Unknowns, densities: Sequence[Density]) -> Array:
         for motion in _motions(u.function_space, held[span], team):
             dofs = np.zeros(len(rows))
             dofs[span] = motion
-            if team.max(not all(is_linear_along(density, dofs) for density in densities)):
+            slopes = [slope_along(density, dofs) for density in densities]
+            if team.max(None in slopes):
+                continue
+            slope, error = (team.sum(sum(pair[i] for pair in filter(None, slopes))) for i in (0, 1))
+            if error < abs(slope) <= _CLEARLY * error:
                 continue
             splits = np.cumsum([len(v.x.array) for v in unknowns.functions])[:-1]
             x = unknowns.read_arrays(np.split(dofs, splits))
             # Periodicity, or a C¹ space's conditions, may rule the motion out.
             misfit, size = np.abs(matrix @ x - dofs), team.max(np.abs(dofs).max(initial=0.0))
             if team.max(misfit.max(initial=0.0)) <= 64 * ROUNDING * size:
-                found.append(x)
-    return np.reshape(found, (len(found), unknowns.size))
+                found.append((x, abs(slope) <= error))
+    return found
 
 
 def _motions(space: Any, held: Array, team: Any) -> Iterator[Array]:

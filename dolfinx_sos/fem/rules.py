@@ -52,7 +52,7 @@ def with_fixed_rules(form: Any, groups: list[Any]) -> Any:
             rule = rule_of(integral)
             rule.pop("estimated_polynomial_degree", None)
             for tag in data.subdomain_id:
-                where = "everywhere" if tag == "otherwise" else tag
+                where: Any = "everywhere" if tag == "otherwise" else tag
                 integrals.append(
                     ufl.Integral(integral.integrand(), kind, data.domain, where, rule, own)
                 )

@@ -48,7 +48,6 @@ class Underestimates:
     ) -> None:
         self._statement, self._unknowns, self._feasible = statement, statement.unknowns, feasible
         self.densities, self._team, self._summed = densities, statement.unknowns.team, summed
-        self._flat: Array | None = None
         self._rows = np.concatenate(self._unknowns.rows)
 
     @cached_property
@@ -159,11 +158,20 @@ class Underestimates:
         parts = self._team.gather(floor(self.densities, self._box))
         return math.fsum(parts) - ROUNDING * math.fsum(map(abs, parts))
 
-    def flat_directions(self) -> Array:
-        """Rows along which the energy's terms above degree one are constant."""
-        if self._flat is None:
-            self._flat = flat_directions(self._unknowns, self.densities)
-        return self._flat
+    @cached_property
+    def _free_motions(self) -> list[tuple[Array, bool]]:
+        """The motions along which the energy is linear, and which no bound or constraint limits."""
+        blocked = self._feasible.involved | np.isfinite(self._feasible.hull).any(axis=0)
+        motions = flat_directions(self._unknowns, self.densities)
+        return [pair for pair in motions if not self._team.max(np.any(blocked & (pair[0] != 0)))]
+
+    def flat_directions(self) -> list[Array]:
+        """Directions in which every feasible point can slide at no cost."""
+        return [motion for motion, level in self._free_motions if level]
+
+    def falls(self) -> bool:
+        """Whether every feasible point can slide downhill for ever."""
+        return not all(level for _, level in self._free_motions)
 
     def margin_for(self, loss: float) -> float:
         """About the margin that costs `loss`."""

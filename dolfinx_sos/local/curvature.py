@@ -12,6 +12,8 @@ from dolfinx_sos.local.layout import Layout
 
 Array = np.ndarray
 
+_FLAT = 1e-13
+"""Ten times the shift that lets a singular matrix be factored."""
 _NARROW = 64
 """Up to this width a band is faster than MUMPS at any size."""
 _FEW_VARIABLES, _FEW_WITH_BORDERS = 1500, 300
@@ -87,6 +89,11 @@ class NewtonSystem:
     def quadratic_form(self, entries: Array, vector: Array) -> float:
         """vᵀMv."""
         return self.layout.dot(vector, self.times(entries, vector))
+
+    def is_flat_along(self, entries: Array, vector: Array) -> bool:
+        """Whether vᵀMv is lost in the rounding of its terms."""
+        terms = self.quadratic_form(np.abs(entries), np.abs(vector))
+        return abs(self.quadratic_form(entries, vector)) <= _FLAT * terms
 
     def dominant(self, entries: Array, scale: Array) -> Array:
         """A diagonal that dominates M, whatever the units in which `scale` is given."""

@@ -44,7 +44,7 @@ class Layout:
         """The sum over the variables, added pairwise."""
         return self.team.sum(np.sum(values[self.owned]))
 
-    def max(self, values: Array | float) -> float:
+    def max(self, values: Array | float | np.generic) -> float:
         """The largest of some nonnegative values or flags, or zero if there are none."""
         return self.team.max(np.asarray(values).max(initial=0))
 

@@ -33,6 +33,8 @@ _COARSEST = 0.25
 """The accuracy of an iterated step, which tightens as the steps shrink."""
 _CUT_SHORT, _STUMBLES = 1e-4, 8
 """So many steps in a row that are cut to this share have met a kink, which Newton cannot pass."""
+_SHORT = 1e-3
+"""A longer step is no mere rounding, unless it promises nothing, as along a flat direction."""
 _FLAT = 1e-13
 """A negative curvature below this share of the Hessian's entries is rounding."""
 _STATIONARY = 1e3
@@ -72,6 +74,10 @@ class Newton:
             if step is None:
                 break
             shift = model.shift if model.factored and not model.convex else shift
+            # Far beyond the horizon, rounding would hide whether the energy goes on falling.
+            step = step / max(
+                1.0, layout.max(np.abs(descent.clip(x + step) - x) / self._horizon) / 2
+            )
             effective = np.where(model.free, step, descent.clip(x + step) - x)
             previous, promised = promised, -layout.dot(model.gradient, effective)
             length = layout.max(np.abs(effective) / descent.sizes(x))
@@ -95,7 +101,8 @@ class Newton:
             last = exact and model.convex and length < _LAST and promised < 1e-3 * previous
             if moved is None or last:
                 x = x if moved is None else moved[0]
-                if promised <= _STATIONARY * coarse or length <= _TINY or last:
+                noise = coarse if length < _SHORT else fine
+                if promised <= _STATIONARY * noise or length <= _TINY or last:
                     descent.system.recent_at = x if model.convex else None
                     return x, Stop.MINIMUM
                 break
@@ -133,7 +140,7 @@ class Newton:
         if after > value + slope / 10 and (shorter := path(length / 2, after))[1] < after:
             return shorter
         if length == 1.0 and (not model.convex or after < value + 0.55 * slope):
-            while (length := 2 * length) < 1e4:
+            while (length := 2 * length) < 1e4 and not self._descent.beyond(trial, self._horizon):
                 if not (further := path(length, after))[1] < after:
                     break
                 trial, after = further

@@ -30,7 +30,11 @@ class Scan:
         self._descent, self._x, self._direction = descent, x, direction
         gradient, entries = descent.objective.derivatives(x)
         self._slope, self._level = descent.layout.dot(gradient, direction), descent.objective(x)
-        self._bend = descent.system.quadratic_form(descent.system.padded(entries), direction) / 2
+        system, entries = descent.system, descent.system.padded(entries)
+        flat = system.is_flat_along(entries, direction)
+        self._bend = 0.0 if flat else system.quadratic_form(entries, direction) / 2
+        # Along a flat direction, the error of the direction itself has a curvature.
+        self._doubt = system.quadratic_form(np.abs(entries), np.abs(direction)) * ROUNDING * flat
         self._samples: dict[float, float] = {}
         self.onset = self._onset()
         self._lengths = [-self._slope / (2 * self._bend)] if self._bend > 0 and self._slope else []
@@ -84,4 +88,5 @@ class Scan:
     def _departs(self, t: float) -> bool:
         slope, bend = self._slope * t, self._bend * t**2
         allowed = _DEPARTURE * (abs(slope) + abs(bend)) + 1e3 * ROUNDING * abs(self._level)
+        allowed += self._doubt * t**2
         return any(abs(self.rise(sign * t) - sign * slope - bend) > allowed for sign in (1, -1))

@@ -1,7 +1,7 @@
 """A quadratic that lies below an energy on its whole feasible set, and what bound it gives."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from dolfinx_sos.local.curvature import NewtonSystem
 from dolfinx_sos.local.definite import Exact, Least, PinnedMatrix, Plane
 from dolfinx_sos.local.descent import Descent, Point
+from dolfinx_sos.local.layout import Layout
 from dolfinx_sos.pop.problem import Total
 from dolfinx_sos.pop.quadratic import Quadratic
 from dolfinx_sos.pop.rounding import ROUNDING
@@ -35,8 +36,11 @@ class Minorants(Protocol):
     def wells(self, x: Array) -> list[Array]:
         """Starts in the wells of the functions that are no polynomials."""
 
-    def flat_directions(self) -> Array:
-        """Rows along which the energy is linear."""
+    def flat_directions(self) -> list[Array]:
+        """Directions in which every feasible point can slide at no cost."""
+
+    def falls(self) -> bool:
+        """Whether every feasible point can slide downhill for ever."""
 
     def quadratic(
         self, x: Array, scale: Array, factors: Array, margin: float, reach: float
@@ -161,27 +165,6 @@ class Support(ExitStack):
         system, matrix, reserve = self._stored
         return PinnedMatrix(system, matrix + reserve if self.has_reserve else matrix, held)
 
-    def gauge(self, flat_directions: Callable[[], Array], scale: Array) -> Array:
-        """Flags variables that can be held without loss, because the energy slides along them."""
-        layout, feasible = self._layout, self._descent.feasible
-        held = np.zeros(len(scale), bool)
-        kept: list[tuple[Array, Array]] = []
-        blocked = feasible.involved | np.isfinite(feasible.hull).any(axis=0)
-        error = self.slope_error + ROUNDING * np.abs(self.slope)
-        for direction in flat_directions():
-            level = abs(layout.sum(self.slope * direction)) <= layout.sum(error * abs(direction))
-            if not level or layout.max(blocked & (direction != 0)):
-                continue
-            size = layout.max(np.abs(direction) / scale)
-            for flag, earlier in kept:
-                direction = direction - earlier * layout.sum(direction * flag)
-            # What is left has to be a new direction, and no mere rounding.
-            if layout.max(np.abs(direction) / scale) > 1e-8 * size:
-                flag = layout.argmax(np.abs(direction) / scale)
-                kept.append((flag, direction / layout.sum(direction * flag)))
-                held |= flag
-        return held
-
     def bound(
         self,
         matrix: PinnedMatrix,
@@ -244,3 +227,19 @@ def _tensions(descent: Descent, x: Array, energy: float) -> Array:
     signs = np.sign(np.concatenate([np.zeros(0), *traces]))
     depths = 1 + np.abs(np.where(signs > 0, constraints.upper, constraints.lower))
     return signs * energy / depths / max(1.0, constraints.sum(np.abs(signs)))
+
+
+def gauge(layout: Layout, flat_directions: Sequence[Array], scale: Array) -> Array:
+    """Flags one variable for each independent direction. Holding them loses no energy."""
+    held = np.zeros(len(scale), bool)
+    kept: list[tuple[Array, Array]] = []
+    for direction in flat_directions:
+        size = layout.max(np.abs(direction) / scale)
+        for flag, earlier in kept:
+            direction = direction - earlier * layout.sum(direction * flag)
+        # What is left has to be a new direction, and no mere rounding.
+        if layout.max(np.abs(direction) / scale) > 1e-8 * size:
+            flag = layout.argmax(np.abs(direction) / scale)
+            kept.append((flag, direction / layout.sum(direction * flag)))
+            held |= flag
+    return held

@@ -4,8 +4,9 @@ import numpy as np
 
 from dolfinx_sos.pointwise.accumulation import Rows
 from dolfinx_sos.pointwise.density import Density
-from dolfinx_sos.pointwise.enclosure import ZERO
+from dolfinx_sos.pointwise.enclosure import ZERO, Enclosure
 from dolfinx_sos.pointwise.terms import Terms, added, scaled
+from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 
@@ -27,8 +28,8 @@ def read_columns(density: Density) -> Array:
     return read
 
 
-def is_linear_along(density: Density, dofs: Array) -> bool:
-    """Whether the derivative in a direction is the same everywhere, to the rounding of the data.
+def slope_along(density: Density, dofs: Array) -> tuple[float, float] | None:
+    """The derivative in a direction and its error, if it is the same everywhere but for rounding.
 
     Each coefficient is judged by its own terms, so a stiff one cannot hide a soft one.
     """
@@ -36,14 +37,17 @@ def is_linear_along(density: Density, dofs: Array) -> bool:
     moving = {i for i, change in changes.items() if np.any(np.abs(change.value) > change.radius)}
     terms, inside = _split(density)
     if moving & inside:
-        return False
+        return None
     derivative: Terms = {}
     for monomial, coefficient in terms.items():
-        for place, i in enumerate(monomial if len(monomial) > 1 else ()):
+        for place, i in enumerate(monomial):
             if i in moving:
                 rest = monomial[:place] + monomial[place + 1 :]
                 derivative[rest] = derivative.get(rest, ZERO) + coefficient * changes[i]
-    return not any(np.any(np.abs(term.value) > term.radius) for term in derivative.values())
+    slope = derivative.pop((), ZERO) * Enclosure.of_data(density.weights)
+    if any(np.any(np.abs(term.value) > term.radius) for term in derivative.values()):
+        return None
+    return float(np.sum(slope.value)), float(np.sum(slope.radius + ROUNDING * np.abs(slope.value)))
 
 
 def _split(density: Density) -> tuple[Terms, set[int]]:

@@ -107,7 +107,7 @@ class FeasibleSet:
         return (batch,) if len(batch) else ()
 
     def shifted(self, centre: Array) -> "FeasibleSet":
-        """For a bounded set, one that holds each x - centre in spite of the rounding of the shift."""
+        """For a bounded set, one that holds each x - centre in spite of rounding."""
         lower, upper = np.nextafter(np.subtract(self.hull, centre), [[-np.inf], [np.inf]])
         ones, far = np.ones(len(centre)), np.abs(centre) + np.maximum(-lower, upper)
         loosened = [

@@ -40,11 +40,13 @@ class Explorer:
         return self.descend(pool, starts[:1], limit.FULL_STEPS)
 
     def prepare(self, pool: Pool, seconds: float) -> Pool:
-        """Descend from as many random points as a bound of this cost deserves."""
+        """Descend from as many other points as a bound of this cost deserves."""
         landscape = pool.landscape
-        if pool.waiting and seconds > len(pool.waiting) * landscape.descent.seconds:
-            return self.descend(replace(pool, waiting=()), pool.waiting, limit.TRIAL_STEPS)
-        affordable = limit.SCATTER_SHARE * seconds / landscape.descent.seconds
+        affordable = limit.SCATTER_SHARE * seconds / landscape.descent.seconds - pool.resumed
+        if pool.waiting and affordable >= 1:
+            count = min(len(pool.waiting), int(min(affordable, limit.MOST_SCATTERED)))
+            later = replace(pool, waiting=pool.waiting[count:], resumed=pool.resumed + count)
+            return self.descend(later, pool.waiting[:count], limit.TRIAL_STEPS)
         numbers = range(pool.scattered, int(min(limit.MOST_SCATTERED, affordable)))
         if not numbers:
             return pool
@@ -54,8 +56,8 @@ class Explorer:
 
     def follow(self, pool: Pool, proof: Proof) -> Pool:
         """Descend from a proof's points, and look further if there are none or no bottom."""
-        if proof.bound == math.inf:
-            return pool
+        if proof.bound == math.inf or proof.falling:
+            return replace(pool, runaway=proof.falling)
         pool = self.descend(pool, proof.starts, limit.FULL_STEPS)
         if proof.complete and pool.best is not None and not pool.runaway:
             pool = self._with_proven(pool, proof.extracted)

@@ -24,6 +24,7 @@ class Pool:
         scattered: How many random starts have been tried.
         tried: The names of the explorations that are made only once.
         waiting: Starts that are put off until a bound is dear enough to deserve them.
+        resumed: How many such have been tried since.
     """
 
     landscape: Landscape
@@ -34,6 +35,7 @@ class Pool:
     scattered: int = 0
     tried: frozenset[str] = field(default_factory=frozenset)
     waiting: tuple[Array, ...] = ()
+    resumed: int = 0
 
     @property
     def best(self) -> Point | None:

@@ -28,6 +28,7 @@ class Proof:
         rounding: The gap that rounding alone may leave, by this method.
         complete: Whether, if the bound is tight, the best point and `starts` list all minimizers.
         bottomless: Whether the method found signs that the energy has no lower bound.
+        falling: Whether it found a feasible line on which the energy falls without end.
         record: Whatever the rung wants to be reminded of.
     """
 
@@ -40,6 +41,7 @@ class Proof:
     rounding: float = 0.0
     complete: bool = False
     bottomless: bool = False
+    falling: bool = False
     record: object = None
 
 

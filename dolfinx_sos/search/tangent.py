@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_sos.local.descent import Point
 from dolfinx_sos.local.response import Response
 from dolfinx_sos.local.scan import Scan
-from dolfinx_sos.local.support import Minorants, Slack, Support
+from dolfinx_sos.local.support import Minorants, Slack, Support, gauge
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.pool import Pool
@@ -69,6 +69,8 @@ class Tangent:
 
     def _run(self, pool: Pool, best: Point) -> Proof:
         with self._monitor.stage("tangent"), np.errstate(all="ignore"):
+            if self._minorants.falls():
+                return Proof(-math.inf, falling=True, record=_Touch(best))
             tests = self._tests(pool, best)
             last, top = tests[-1], max(tests, key=lambda test: test.bound)
             twins_known = len(pool.minimizers) > 1 and not last.refuted
@@ -126,10 +128,10 @@ class Tangent:
         if support is None:
             return _Test()
         with support:
-            gauge = support.gauge(self._minorants.flat_directions, extent)
+            held = gauge(layout, self._minorants.flat_directions(), extent)
             normals, pins, room = [plane.normal for plane in support.planes], last.pins, last.room
             while True:
-                matrix = support.pinned(np.any([gauge, *pins], axis=0))
+                matrix = support.pinned(np.any([held, *pins], axis=0))
                 if matrix.factor(support.slope_error, limit.RESIDUAL_SHARE * loss, room):
                     break
                 if self._monitor.expired():

@@ -71,8 +71,8 @@ MOST_WELLS = 4
 """Wells of the density that are tried as starts, after a tangent has failed."""
 MOST_MIRRORS = 6
 """Components whose signs are flipped, one at a time, to find the twin of a minimizer."""
-LAST_STARTS, LAST_SECONDS = 2, 3.0
-"""Random starts, or as many as take this long, before giving up for want of an affordable bound."""
+LAST_STARTS, LAST_SECONDS = 3, 3.0
+"""More starts, or as many as take this long, before giving up for want of an affordable bound."""
 RIPPLE = 0.01
 """Noise on a constant start, which breaks its symmetry and adds little gradient energy."""
 SIZING_POINTS = 8

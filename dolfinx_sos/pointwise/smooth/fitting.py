@@ -14,7 +14,7 @@ NODES = chebyshev.chebpts1(400)
 _UNDERSHOOT = 0.05
 """Of the curve's whole rise. Deeper hollows away from the candidate would attract the minimizer."""
 _FRINGE = 0.1
-"""Of the candidate's range. Its neighbours go this far beyond it, and the hollows deepen over it."""
+"""Of the candidate's range. Its neighbours go this far beyond, and hollows deepen over as much."""
 
 
 def following(nodes: Array, values: Array, degree: int, focus: tuple[float, float]) -> Array:
