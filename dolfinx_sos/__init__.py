@@ -1,4 +1,4 @@
-"""Certified global minimization of polynomial energies in FEniCSx."""
+"""Certified global minimization of energies in FEniCSx."""
 
 from dolfinx_sos.environment import require_dolfinx as _require_dolfinx
 

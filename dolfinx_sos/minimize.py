@@ -1,4 +1,4 @@
-"""The drivers: form → polynomial problem → search → Function."""
+"""The drivers: form → statement → search → Function."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -43,12 +43,15 @@ def global_minimize(
     solver_options: Options | None = None,
     petsc_options: Options | None = None,
 ) -> Result:
-    """Write the global minimizer of a polynomial energy into `u`, and prove a lower bound.
+    """Write the global minimizer of an energy into `u`, and prove a lower bound.
 
     Collective on the mesh's communicator. If the call raises, `u` is as it was.
 
+    The call climbs from cheap proofs to dear ones. One that sets `order`, `cliques`, `solver`,
+    `refine=False` or `"shortcut": False` runs the moment relaxation alone, on a polynomial energy.
+
     Args:
-        energy: A scalar UFL form that is polynomial in the unknown and its derivatives.
+        energy: A scalar UFL form in the unknown and its derivatives.
         u: The unknown Function, or a list of them. Optional when the form holds only one. Its
             values on entry are one more candidate.
         bcs: Dirichlet conditions, or for a C¹ space its `clamp()` and `pin()`.
@@ -56,8 +59,8 @@ def global_minimize(
             Functions; a `Ball`; or `math.inf`. With None the problem has no bounds, and if the
             whole space leaves a gap the lower bound holds on a box around the candidates.
         constraints: `Constraint` and `Periodic` objects.
-        order: The order of the relaxation. None starts at the lowest, and strengthens the
-            relaxation while a gap remains and the cost is modest.
+        order: The order of the relaxation. None tries cheaper proofs first, and then
+            strengthens the relaxation while a gap remains and the cost is modest.
         cliques: "element" (the smallest), "chordal" (with running intersection) or "dense".
         solver: "native", or a solver that PICOS drives: "mosek", "cvxopt", "qics".
         refine: Whether to refine by Newton's method. If not, `u` gets the relaxation's own point.
@@ -70,7 +73,7 @@ def global_minimize(
         petsc_options: For the SNES that takes the last Newton steps.
 
     Raises:
-        SOSError: For bad input, a relaxation that is too large, or infeasible constraints.
+        SOSError: For bad input, a chosen relaxation that is too large, or infeasible constraints.
     """
     team = team_of(energy)
     with team.guard():

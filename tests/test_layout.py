@@ -16,7 +16,7 @@ LAYERS = {
     "moments": {"sdp", "pop"},
     "local": {"pop"},
     "search": {"local", "patches", "moments", "pointwise", "pop"},
-    "pointwise": {"pop", "sdp", "moments"},
+    "pointwise": {"pop"},
     "patches": {"pop", "sdp", "moments", "pointwise"},
     "fem": {"pop", "pointwise"},
 }
