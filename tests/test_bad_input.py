@@ -53,9 +53,9 @@ def u():
         (lambda u: ufl.max_value(u, 0), "max_value"),
     ],
 )
-def test_terms_that_are_not_polynomial(u, density, named):
+def test_the_paper_takes_only_polynomials(u, density, named):
     with pytest.raises(SOSError, match=named + ".*not polynomial"):
-        global_minimize((u**4 + density(u)) * dx)
+        global_minimize((u**4 + density(u)) * dx, order=2)
 
 
 @pytest.mark.parametrize(
