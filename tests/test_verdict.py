@@ -8,10 +8,15 @@ import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
+from ladders import alone
 from problems import SELF, boundary_bc, p1, point_unknown
+from restatement_judge import judge
 from ufl import ds, dx, grad, inner
 
-from dolfinx_sos import Ball, Constraint, SOSError, global_minimize, local_minimize
+from dolfinx_sos import Ball, Constraint, SOSError, global_minimize, local_minimize, relax
+from dolfinx_sos.local.descent import Descent
+from dolfinx_sos.local.landscape import Landscape
+from dolfinx_sos.parallel import Team
 
 ROUTES = pytest.mark.parametrize("route", [{}, {"order": 2}], ids=["ladder", "paper"])
 
@@ -181,3 +186,29 @@ def test_a_load_on_a_body_that_nothing_holds(cells, load):
         assert global_minimize(energy).status == "unbounded"
     v.x.array[:] = 0
     assert local_minimize(energy).status == "unbounded" or load < 1e-6
+
+
+@pytest.mark.parametrize("seed", [20015, 20135])
+def test_a_penalty_on_the_only_free_direction_is_no_scale(seed):
+    """Bounds and constraints hold all else, in these problems of the restatement sweep."""
+    assert judge(seed, time_limit=None, rung="floor").faults == ()
+
+
+def test_a_stiff_gradient_term_is_no_scale_where_a_bound_pins_the_field():
+    u = p1(mesh.create_unit_interval(SELF, 4))
+    energy = (1e12 * u.dx(0) ** 2 + (u**2 - 1) ** 2 + u / 10) * dx
+    upper = u.copy()
+    upper.interpolate(lambda x: 0.9 + 5 * x[0])
+    u.x.array[:] = 0.9
+    with alone("floor"):
+        result = global_minimize(energy, bounds=(-2, upper))
+    assert not result.certified or result.energy - result.lower_bound < 1e-4
+
+
+def test_a_huge_guess_of_a_size_does_not_loosen_a_constraint():
+    u = point_unknown(1)
+    problem = relax(u[0] ** 4 * dx, constraints=[Constraint(u[0] ** 2, upper=1)])._plan.problem
+    descent = Landscape.of_polynomial(problem, Team(), lambda ahead=0: False, problem.kinds).descent
+    huge = np.full(1, 1e12)
+    misled = Descent(descent.objective, descent.feasible, descent.system, huge, huge)
+    assert not misled.at(np.full(1, 1.001)).feasible and misled.at(np.ones(1)).feasible

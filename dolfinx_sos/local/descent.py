@@ -104,7 +104,11 @@ class Descent:
         constraints = self.constraints
         if not constraints.exist:
             return 0.0
-        return constraints.relative(constraints.excess(constraints(x)), self.sizes(x))
+        return self.relative(constraints.excess(constraints(x)), x)
+
+    def relative(self, errors: Array, x: Array) -> float:
+        """The largest of some errors in the constraints, for the size of their terms at a point."""
+        return self.constraints.relative(errors, self.layout.by_kind(x), _LEAST_SIZE * self.scale)
 
     def restored(self, x: Array) -> Array:
         """A point nearby that meets the bounds and constraints, if some steps reach one."""
@@ -170,7 +174,7 @@ class Descent:
             end, stop = Newton(self, merit, horizon)(x, islice(budget, steps))
             forces, runaway = merit.forces(end), stop is Stop.HORIZON
             change = (forces - merit.multipliers) / merit.penalty
-            error = self.constraints.relative(change, self.sizes(end))
+            error = self.relative(change, end)
             if error <= 1e-3 * FEASIBLE or FEASIBLE > error > previous / 4 or self.expired(0.0):
                 break
             if runaway and (escape := self._escape(x, end, horizon)) is not None:

@@ -78,9 +78,25 @@ class Constraints:
         """How far values of c lie outside their limits, with sign."""
         return values - np.clip(values, self.lower, self.upper)
 
-    def relative(self, errors: Array, sizes: Array) -> float:
-        """The largest of some errors in c, relative to its terms at variables of these sizes."""
-        return self._layout.max(np.abs(errors) / (self.weights * self._magnitudes(sizes)))
+    def relative(self, errors: Array, sizes: Array, least: Array) -> float:
+        """The largest of some errors in c, relative to its terms at variables of these sizes.
+
+        The `least` sizes are guesses, so they count only in a row that has no constant to go by.
+        """
+        terms = self.weights * self._magnitudes(sizes) + self._limit
+        if self._layout.max(sizes < least):
+            guessed = self.weights * self._magnitudes(np.maximum(sizes, least))
+            terms = np.where(self._homogeneous, guessed, terms)
+        return self._layout.max(np.abs(errors) / terms)
+
+    @cached_property
+    def _limit(self) -> Array:
+        """The size of each row's nearer limit."""
+        return np.nan_to_num(np.minimum(np.abs(self.lower), np.abs(self.upper)), posinf=0.0)
+
+    @cached_property
+    def _homogeneous(self) -> Array:
+        return self._magnitudes(np.zeros(self._size)) + self._limit == 0
 
     def derivatives(
         self, x: Array, multipliers: Array, springs: Array

@@ -38,7 +38,7 @@ def restored(descent: "Descent", x: Array, accuracy: float, steps: int) -> Array
     constraints = descent.constraints
     for _ in range(steps):
         excess, unit = constraints.excess(constraints(x)), descent.sizes(x)
-        if not accuracy < constraints.relative(excess, unit) < np.inf:
+        if not accuracy < descent.relative(excess, x) < np.inf:
             break
         x = corrected(descent, x, excess, unit)
     return x

@@ -43,13 +43,20 @@ class Shape:
 class Numbering:
     """This rank's cliques and moments. Moments are numbered by degree, from the constant 0.
 
+    A *loose* clique keeps to itself those moments of its top degree that join several nodes, where
+    a node is a set of variables that all lie in the same cliques. That weakens the relaxation,
+    though seldom its value, and leaves far fewer moments on the separators.
+
     Attributes:
         shapes: The cliques that this rank holds.
         count: The number of moments that they read.
     """
 
-    def __init__(self, cliques: Cliques, orders: Array, team: Team) -> None:
+    def __init__(
+        self, cliques: Cliques, orders: Array, team: Team, loose: Array | bool = False
+    ) -> None:
         self.cliques, self.orders = cliques, orders
+        self._loose = np.broadcast_to(loose, len(cliques)) & (orders > 1)
         owner = np.zeros(len(cliques), int)
         if team.size > 1:
             numbers, variables = zip(*cliques.by_size(), strict=True)
@@ -76,11 +83,24 @@ class Numbering:
             + shape.variables[:, shape.monomials.last[span]]
             for shape, span in zip(shapes, spans, strict=True)
         ]
-        distinct, labels = np.unique(np.concatenate(keys, axis=None), return_inverse=True)
+        private = [self._private(shape, span) for shape, span in zip(shapes, spans, strict=True)]
+        joined, own = np.concatenate(keys, axis=None), np.concatenate(private, axis=None)
+        labels = np.empty(len(joined), int)
+        distinct, labels[~own] = np.unique(joined[~own], return_inverse=True)
+        labels[own] = len(distinct) + np.arange(own.sum())
         for shape, span, key in zip(shapes, spans, keys, strict=True):
             shape.moments[:, span] = self.count + labels[: key.size].reshape(key.shape)
             labels = labels[key.size :]
-        self.count += len(distinct)
+        self.count += len(distinct) + int(own.sum())
+
+    def _private(self, shape: Shape, span: slice) -> Array:
+        """Which of some monomials each clique keeps to itself."""
+        factors, loose = shape.monomials.factors[span], self._loose[shape.numbers]
+        private = np.zeros((len(loose), len(factors)), bool)
+        if loose.any() and (top := factors[:, 0] >= 0).any():
+            nodes = self.cliques.nodes[shape.variables[loose]][:, factors[top]]
+            private[np.ix_(loose, top)] = (nodes != nodes[..., :1]).any(axis=2)
+        return private
 
     def _share(self, team: Team, foreign: Array) -> Sharing:
         """Match, by their factors, the moments whose variables all occur on other ranks too."""
@@ -92,7 +112,7 @@ class Numbering:
             border = shape.take(elsewhere[shape.variables].any(axis=1))
             padded = np.pad(border.variables, ((0, 0), (0, 1)), constant_values=-1)
             factors = padded[:, shape.monomials.factors]
-            possible = elsewhere[factors].all(axis=2)
+            possible = elsewhere[factors].all(axis=2) & ~self._private(border, slice(None))
             numbers.append(border.moments[possible])
             front = width - factors.shape[2]
             names.append(np.pad(factors[possible], ((0, 0), (front, 0)), constant_values=-1))

@@ -76,6 +76,12 @@ class Cliques:
     def _holders(self) -> sp.csc_array:
         return self.incidence.tocsc()
 
+    @cached_property
+    def nodes(self) -> Array:
+        """A label for each variable, the same for those that lie in the same cliques."""
+        marks = np.random.default_rng(0).integers(2**40, size=len(self))
+        return np.unique(self.incidence.T @ marks, return_inverse=True)[1].astype(np.int32)
+
     def by_size(self) -> Iterator[tuple[Array, Array]]:
         """For each size n, the numbers of its cliques and their variables, in shape (K, n)."""
         for n in np.unique(self.sizes):

@@ -13,10 +13,13 @@ from typing import Any
 import numpy as np
 
 from dolfinx_sos.compiling import callable_from_kernels, kernel
-from dolfinx_sos.sdp.packs import LANES, constant, lanes, positive, root, scalars
+from dolfinx_sos.sdp.packs import LANES, WIDE_REGISTERS, constant, lanes, positive, root, scalars
 
 Array = np.ndarray
-_STRIPS_IN_CACHE = 4
+_DEPTH = 160
+"""Columns that are eliminated together. Two strips of them fit in the first cache."""
+_STRIPS_IN_CACHE = 20
+"""So many fit in half of the second."""
 
 
 @callable_from_kernels
@@ -47,6 +50,10 @@ def panel_start(strip: int, p: int) -> int:
 @kernel
 def _subtract_tile(target: Any, rows: Any, columns: Any, depth: int, width: int) -> None:
     """target[j] -= Σₖ rows[k] columns[k, j], for j < width ≤ 8 and k < depth."""
+    if not WIDE_REGISTERS:
+        for first in range(0, width, 4):
+            _subtract_half(target, rows, columns, depth, first, width)
+        return
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = constant(rows, 0.0)
     for k in range(depth):
         a = rows[k]
@@ -65,36 +72,76 @@ def _subtract_tile(target: Any, rows: Any, columns: Any, depth: int, width: int)
 
 
 @kernel
+def _subtract_half(
+    target: Any, rows: Any, columns: Any, depth: int, first: int, width: int
+) -> None:
+    """Four columns of a tile. Where a pack takes two registers, eight sums would not fit."""
+    s0 = s1 = s2 = s3 = constant(rows, 0.0)
+    for k in range(depth):
+        a = rows[k]
+        s0 += a * columns[LANES * k + first]
+        s1 += a * columns[LANES * k + first + 1]
+        s2 += a * columns[LANES * k + first + 2]
+        s3 += a * columns[LANES * k + first + 3]
+    sums = (s0, s1, s2, s3)
+    for j in range(4):
+        if first + j < width:
+            target[first + j] -= sums[j]
+
+
+@kernel
 def eliminate(panel: Array, update: Array, p: int, u: int) -> bool:
     """Factor the panel, with its diagonal inverted, and subtract its square from the update."""
     top, total = strips(p), strips(p) + strips(u)
-    for first in range(0, total, _STRIPS_IN_CACHE):
-        last = min(first + _STRIPS_IN_CACHE, total)
-        for column in range(last):
-            left = LANES * column
-            others = scalars(panel, LANES * panel_start(column, p), LANES)
-            for strip in range(max(first, column), last):
-                start = panel_start(strip, p)
-                row = lanes(panel, start, 0)
-                if column >= top:
-                    tile = lanes(update, triangle_start(strip - top) + left - LANES * top, 0)
-                    _subtract_tile(tile, row, others, p, LANES)
-                    continue
-                width = min(LANES, p - left)
-                _subtract_tile(lanes(panel, start + left, 0), row, others, left, width)
-                for j in range(width):
-                    entry = row[left + j]
-                    for k in range(left, left + j):
-                        entry -= row[k] * others[k, j]
-                    if strip > column:
-                        row[left + j] = entry * others[left + j, j]
-                        continue
-                    row[left + j] = entry
-                    if not positive(others[left + j, j]):
-                        return False
-                    inverse = 1.0 / root(others[left + j, j])
-                    row[left + j] = entry * inverse
-                    others[left + j, j] = inverse
+    step = padded(-(-p // -(-p // _DEPTH)))
+    for low in range(0, p, step):
+        high = min(p, low + step)
+        for first in range(low // LANES, total, _STRIPS_IN_CACHE):
+            last = min(first + _STRIPS_IN_CACHE, total)
+            for column in range(low // LANES, last):
+                left, above = LANES * column, panel_start(column, p)
+                others = scalars(panel, LANES * (above + low), LANES)
+                width = min(LANES, p - left) if column < top else LANES
+                for strip in range(max(first, column), last):
+                    start = panel_start(strip, p)
+                    if column < top:
+                        tile = lanes(panel, start + left, 0)
+                    else:
+                        tile = lanes(update, triangle_start(strip - top) + left - LANES * top, 0)
+                    row = lanes(panel, start + low, 0)
+                    _subtract_tile(tile, row, others, min(left, high) - low, width)
+                    if left < high:
+                        corner = scalars(panel, LANES * (above + left), LANES)
+                        if strip > column:
+                            _divide_tile(tile, corner, width)
+                        elif not _factor_tile(tile, corner, width):
+                            return False
+    return True
+
+
+@kernel
+def _divide_tile(tile: Any, corner: Any, width: int) -> None:
+    """Solve with the factored tile on the diagonal."""
+    for j in range(width):
+        entry = tile[j]
+        for k in range(j):
+            entry -= tile[k] * corner[k, j]
+        tile[j] = entry * corner[j, j]
+
+
+@kernel
+def _factor_tile(tile: Any, corner: Any, width: int) -> bool:
+    """Factor a tile on the diagonal, of which `corner` views the single numbers."""
+    for j in range(width):
+        entry = tile[j]
+        for k in range(j):
+            entry -= tile[k] * corner[k, j]
+        tile[j] = entry
+        if not positive(corner[j, j]):
+            return False
+        inverse = 1.0 / root(corner[j, j])
+        tile[j] = entry * inverse
+        corner[j, j] = inverse
     return True
 
 

@@ -129,7 +129,7 @@ class Dissection:
         Within one of the `subtrees` that are factored side by side, only a pair of siblings on
         each level is alive at a time. Above them, levels are factored one after the other.
         """
-        offset, total = np.zeros(2 * self.leaves, np.int64), 0
+        offset, total = np.zeros(2 * self.leaves, np.int64), 1
         for depth in range(self.leaves.bit_length()):
             level = slice(1 << depth, 2 << depth)
             width = 1 << depth
@@ -139,7 +139,7 @@ class Dissection:
             slots = total + np.cumsum(largest).reshape(largest.shape) - largest
             offset[level] = np.broadcast_to(slots, sizes.shape).ravel()
             total += int(largest.sum())
-        return offset, total
+        return offset, total + 1
 
 
 @kernel

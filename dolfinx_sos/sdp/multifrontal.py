@@ -1,7 +1,7 @@
 """Compiled sweeps of the multifrontal Cholesky method, each over a list of tree nodes.
 
 `factor` holds the panels, from pack `panels[node]`. `stack` holds the updates, from pack
-`slots[node]`. Their layout is that of `dense`.
+`slots[node]`. Their layout is that of `dense`. A spare pack lies at each end of the stack.
 """
 
 import numpy as np
@@ -13,6 +13,10 @@ from dolfinx_sos.sdp.dissection import Elements, Fronts
 from dolfinx_sos.sdp.packs import LANES, lanes, scalars
 
 Array = np.ndarray
+
+_FROM_FIRST = np.arange(LANES) - np.arange(LANES)[:, None, None]
+_MASKS = 1.0 * ((_FROM_FIRST >= 0) & (np.arange(LANES + 1)[:, None] > _FROM_FIRST))
+"""For a first lane and a count, ones in those lanes."""
 
 
 @kernel
@@ -50,7 +54,7 @@ def factorize(
             for child in range(2 * node, 2 * node + 2):
                 start = fronts.start[child]
                 places = fronts.places[start : start + fronts.updates[child]]
-                _add_update(panel, update, p, stack[LANES * slots[child] :], places)
+                _add_update(panel, update, p, stack, slots[child], places)
         if p and not dense.eliminate(panel, update, p, u):
             return False
     return True
@@ -81,19 +85,28 @@ def _add_element(
 
 
 @kernel
-def _add_update(panel: Array, update: Array, p: int, child: Array, places: Array) -> None:
-    split = np.searchsorted(places, p)
-    for a in range(len(places)):
-        source = scalars(child, LANES * triangle_start(a // LANES) + a % LANES, LANES)
-        strip, lane = places[a] // LANES, places[a] % LANES
-        target = scalars(panel, LANES * panel_start(strip, p) + lane, LANES)
-        for b in range(np.uint64(np.minimum(split, a + 1))):
-            target[places[b], 0] += source[b, 0]
-        target = scalars(
-            update, LANES * (triangle_start(strip - strips(p)) - padded(p)) + lane, LANES
+def _add_update(
+    panel: Array, update: Array, p: int, stack: Array, slot: int, places: Array
+) -> None:
+    """Add a child's update. Rows that stay neighbours within a strip move as one masked pack."""
+    split, a = np.searchsorted(places, p), 0
+    while a < len(places):
+        strip, lane, end = places[a] // LANES, places[a] % LANES, a + 1
+        while end < len(places) and end % LANES and places[end] % LANES:
+            if places[end] != places[end - 1] + 1:
+                break
+            end += 1
+        source = lanes(
+            stack[LANES * (slot + triangle_start(a // LANES)) + a % LANES - lane :], 0, 0
         )
-        for b in range(np.uint64(split), np.uint64(a + 1)):
-            target[places[b], 0] += source[b, 0]
+        mask = lanes(_MASKS[lane, end - a], 0, 0)[0]
+        target = lanes(panel, panel_start(strip, p), 0)
+        for b in range(np.uint64(np.minimum(split, end))):
+            target[places[b]] += mask * source[b]
+        target = lanes(update, triangle_start(strip - strips(p)) - padded(p), 0)
+        for b in range(np.uint64(split), np.uint64(end)):
+            target[places[b]] += mask * source[b]
+        a = end
 
 
 @kernel

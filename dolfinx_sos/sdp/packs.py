@@ -18,11 +18,14 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = extending.intrinsic  # Callers leave out the first argument.
 
 LANES = 8
+WIDE_REGISTERS = "+avx512f" in get_host_cpu_features()
+"""Whether one register holds a pack. Numba keys its cache on the processor."""
 DOUBLE = np.dtype(np.float64)
 EXTENDED = np.dtype([("high", np.float64), ("low", np.float64)])
 

@@ -7,7 +7,7 @@ bound or limit enters. The softest component decides.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -119,7 +119,28 @@ class _Prober:
         self._noise = ROUNDING * abs(point.value)
 
     def profile(self, part: Array) -> _Profile:
-        """The profile along the response to a load on some variables."""
+        """The profile of some variables."""
+        profile = self._under_load(part)
+        if not self._layout.max(self.held):
+            return profile
+        rise = limit.HELD_STIFFER * self._released(part)
+        gentle = min(profile.gentle, limit.BARRIER_SHARE * rise)
+        return replace(profile, gentle=gentle, height=min(profile.height, rise))
+
+    def _released(self, part: Array) -> float:
+        """The rise if nothing held the variables. What is left free may be a penalty alone."""
+        response, layout = self._response, self._layout
+        single = part * (response.weights * self.sizes + np.abs(response.pressure)) * self.sizes
+        softest = layout.max(1 / np.where(single > 0, single, np.inf))
+        rise = layout.dot(part * 1.0, part * 1.0) / softest if softest else math.inf
+        if response.held:
+            return rise
+        shift = part * self.sizes
+        together = abs(layout.dot(response.pressure, shift)) + abs(response.stiffness(shift)) / 2
+        return min(rise, together) if together > ROUNDING * layout.dot(single, part * 1.0) else rise
+
+    def _under_load(self, part: Array) -> _Profile:
+        """The profile along the response to a load."""
         response, layout = self._response, self._layout
         assert response.model.solve is not None
         if not layout.max(part & response.model.free):

@@ -25,6 +25,8 @@ STIFF_SPRING = 1e3
 """Keeps a probe tangent to the active constraints, and leaves 13 digits to the curvature."""
 BLOCKED = 0.5
 """If the springs take this share of a load's work, the constraints leave no direction free."""
+HELD_STIFFER = 16.0
+"""How much higher a barrier may be for active bounds and constraints, which block soft paths."""
 SLOPING = 1 / 16
 """A Newton step above this share of the quadratic range shows a curvature that is all error."""
 DEGENERATE_SHARE = 1e-3
