@@ -36,7 +36,8 @@ def local_minimize(
 ) -> Result:
     """Descend to a local minimizer by Newton's method, and write it into `u`.
 
-    Collective on the mesh's communicator. The arguments are those of `global_minimize`. From a feasible start, the energy does not rise.
+    Collective on the mesh's communicator. The arguments are those of
+    `global_minimize`. From a feasible start, the energy does not rise.
 
     Args:
         start: A `Result`, or a Function for each unknown, on any mesh of the same domain. By

@@ -25,7 +25,7 @@ class Monitor:
         self.timings: dict[str, float] = {}
         self._start = self._mark = time.perf_counter()
         self._deadline = self._start + (math.inf if time_limit is None else time_limit)
-        self._stages = ["other"]
+        self._stages, self._title = ["other"], ""
         self._display: Any = None
 
     @property
@@ -80,6 +80,15 @@ class Monitor:
             self._book()
             self._stages.pop()
 
+    @contextmanager
+    def titled(self, title: str) -> Iterator[None]:
+        """A block in which each line of the display begins with a title."""
+        self._title = f"{title}: "
+        try:
+            yield
+        finally:
+            self._title = ""
+
     def _book(self) -> None:
         before, self._mark = self._mark, time.perf_counter()
         name = self._stages[-1]
@@ -88,7 +97,8 @@ class Monitor:
     def show(self, detail: str) -> None:
         """Update the display, if there is one."""
         if self._display is not None:
-            self._display.update(self._task, description=f"{self._stages[-1]} {detail}")
+            line = f"{self._title}{self._stages[-1]} {detail}"
+            self._display.update(self._task, description=line)
 
     @contextmanager
     def display(self, wanted: bool | None) -> Iterator[None]:

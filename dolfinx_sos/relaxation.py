@@ -51,7 +51,7 @@ class Relaxation:
             raise SOSError("There is no free DOF, so the relaxation is empty. Free some DOFs.")
         self._plan.require_room(self._max_memory)
         lifted = self._lifted
-        numbering = Numbering(lifted.cliques, self._plan.orders, Team())
+        numbering = Numbering(lifted.cliques, self._plan.orders_of(len(lifted.cliques)), Team())
         return MomentRelaxation(lifted.problem, numbering, lifted.centre, lifted.scale, prune=False)
 
     @property

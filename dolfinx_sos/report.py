@@ -21,6 +21,7 @@ from dolfinx_sos.result import Result
 from dolfinx_sos.routes import Arrival, first_plan
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.branching import Tree
 from dolfinx_sos.search.plan import Plan
 from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import State
@@ -49,7 +50,8 @@ def conclude(
     require_a_point(state)
     pool, proof, unknowns = state.pool, state.proof, statement.unknowns
     feasible = pool.landscape.descent.feasible
-    plan = proof.record.plan if isinstance(proof.record, Trial) else first
+    plan = proof.record.plan if isinstance(proof.record, Trial | Tree) else first
+    plan = replace(plan, loose=False) if plan is not None and plan.is_loose else plan
     box = None if pool.runaway else proof.box
     if bounds is None:
         bounds = math.inf if box is None else as_bounds(box, unknowns)

@@ -30,6 +30,7 @@ _PROOFS = {
     Method.TANGENT: "tangent: a convex quadratic below the energy",
     Method.POINTWISE: "pointwise: a relaxation in the arguments of the density",
     Method.HIERARCHY: "hierarchy: the moment relaxation at order {order}",
+    Method.BRANCHING: "branching: the moment relaxation at order {order}, on parts of the set",
 }
 
 
@@ -54,8 +55,8 @@ class Result:
         order: The order of the relaxation.
         relaxation: The relaxation that gave the bound.
         timings: The seconds spent in each stage, and in "total".
-        method: The proof of `lower_bound`: "floor", "tangent", "pointwise" or "hierarchy". None if
-            there is no finite bound.
+        method: The proof of `lower_bound`: "floor", "tangent", "pointwise", "hierarchy" or
+            "branching". None if there is no finite bound.
     """
 
     u: Functions

@@ -27,6 +27,7 @@ from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pointwise.density import Density
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
+from dolfinx_sos.search.branching import Branching
 from dolfinx_sos.search.coarse import Floor, OutOfReach, Tilted
 from dolfinx_sos.search.explorer import Explorer
 from dolfinx_sos.search.hierarchy import Hierarchy
@@ -233,11 +234,12 @@ class Routes:
         proofs = self._in_case_time_runs_out(minorants, proofs)
         pool, tilted = self._explored(statement, plan, starts), Tilted(minorants, monitor)
         held = held_sizes(statement.unknowns)
+        hierarchy = Hierarchy(plan, self.solvers, settings, monitor, held, tilted.confinement)
         rungs: list[Rung] = [
             Tangent(minorants, monitor),
             Floor(minorants, monitor),
             self._pointwise(minorants, pool.landscape, plan.least_cost),
-            Hierarchy(plan, self.solvers, settings, monitor, held, tilted.confinement),
+            Branching(hierarchy, monitor),
             tilted,
         ]
         state = self._climb(State(pool, proofs), rungs)

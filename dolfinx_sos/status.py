@@ -25,6 +25,7 @@ class Method(StrEnum):
     TANGENT = "tangent"
     POINTWISE = "pointwise"
     HIERARCHY = "hierarchy"
+    BRANCHING = "branching"
 
     def __repr__(self) -> str:
         return repr(self.value)

@@ -6,8 +6,8 @@ from unittest.mock import patch
 
 from dolfinx_sos.routes import Routes
 from dolfinx_sos.search import thresholds
+from dolfinx_sos.search.branching import Branching
 from dolfinx_sos.search.coarse import Floor, Tilted
-from dolfinx_sos.search.hierarchy import Hierarchy
 from dolfinx_sos.search.pointwise_rung import Pointwise
 from dolfinx_sos.search.tangent import Tangent
 
@@ -17,7 +17,8 @@ RUNGS = {
     "tangent": (Tangent | Tilted, {}),
     "assembled": (Tangent | Tilted, {"TINY_EXPANSION": 0}),
     "pointwise": (Pointwise, {"LEAST_RIVAL": 0, "POINTWISE_SHARE": math.inf}),
-    "hierarchy": (Hierarchy, {}),
+    "hierarchy": (Branching, {"BRANCHING_SECONDS": 0, "FEWEST_PARTS": math.inf}),
+    "branching": (Branching, {"EXTRA_ORDERS": 0, "MOST_CLIQUES_TO_MERGE": 0}),
 }
 
 

@@ -47,7 +47,9 @@ class Model:
         system, scale, feasible = descent.system, descent.scale, descent.feasible
         self.gradient, self._system, self._layout = gradient, system, descent.layout
         weights = descent.dominant(entries) + np.abs(gradient) / np.maximum(scale, np.abs(x))
-        least = 1e-12 * descent.layout.max(weights * scale**2) or 1.0
+        # A floor from another field's stiffness would hide this one's negative curvature.
+        most = descent.layout.by_kind(weights * scale**2)
+        least = 1e-12 * np.where(most > 0, most, descent.layout.max(most) or 1e12)
         self.weights = np.maximum(weights, least / scale**2)
         self.free = np.ones(len(x), bool)
         if descent.bounded:

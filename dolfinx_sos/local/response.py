@@ -52,6 +52,13 @@ class Response:
         """The second derivative in a direction."""
         return self._landscape.descent.system.quadratic_form(self._entries, direction)
 
+    def own_weights(self) -> Array:
+        """A diagonal that dominates the Hessian of the energy alone."""
+        descent = self._landscape.descent
+        if not descent.constraints.exist:
+            return self.weights
+        return descent.dominant(descent.system.padded(self._own))
+
     def stiffness(self, direction: Array) -> float:
         """The same for the energy alone."""
         system = self._landscape.descent.system

@@ -36,7 +36,12 @@ class PicosSolver:
         """Its memory is not known, so ours stands in."""
         return Cost(native.memory, _SLOWDOWN * native.seconds)
 
-    def solve(self, relaxation: MomentRelaxation, accuracy: Callable[[float], float]) -> Solution:
+    def solve(
+        self,
+        relaxation: MomentRelaxation,
+        accuracy: Callable[[float], float],
+        enough: float = math.inf,
+    ) -> Solution:
         """Solve. The bound takes nothing on trust."""
         monitor, solution = self.monitor, Solution(Ending.STALLED, -math.inf)
         if monitor.team.rank == 0:

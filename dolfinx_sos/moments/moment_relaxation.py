@@ -128,12 +128,20 @@ class MomentRelaxation:
 
     def mean(self, y: Array) -> Array:
         """The first moments of x. Collective."""
-        d = np.zeros(self.problem.size)
-        pairs = [(s.variables, y[s.moments[:, 1 : 1 + s.variables.shape[1]]]) for s in self.shapes]
+        return self.centre + self.scale * self.powers(y, 1)
+
+    def deviation(self, y: Array) -> Array:
+        """The standard deviations of x. Collective."""
+        return self.scale * np.sqrt(np.maximum(0.0, self.powers(y, 2) - self.powers(y, 1) ** 2))
+
+    def powers(self, y: Array, power: int) -> Array:
+        """The moment of each d to a power. Collective."""
+        result = np.zeros(self.problem.size)
+        pairs = [(s.variables, y[s.moments[:, s.monomials.powers(power)]]) for s in self.shapes]
         for part in self.program.sharing.team.gather(pairs):
             for variables, values in part:
-                d[variables] = values
-        return self.centre + self.scale * d
+                result[variables] = values
+        return result
 
     def without_objective(self) -> "MomentRelaxation":
         """The relaxation of minimizing zero, with the same blocks."""

@@ -58,8 +58,13 @@ class NativeSolver:
             return native
         return Cost(2 * self.monitor.team.size * native.memory, 8 * native.seconds)
 
-    def solve(self, relaxation: MomentRelaxation, accuracy: Callable[[float], float]) -> Solution:
-        """Solve until the bound is within `accuracy(value)` of the relaxation's value."""
+    def solve(
+        self,
+        relaxation: MomentRelaxation,
+        accuracy: Callable[[float], float],
+        enough: float = math.inf,
+    ) -> Solution:
+        """Solve until the bound is within `accuracy(value)` of the optimum, or is `enough`."""
         solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
         progress, ending, tries = _Progress(), None, 0
         bound, value, y, gram = -math.inf, math.nan, None, solver.cones.zeros()
@@ -71,6 +76,10 @@ class NativeSolver:
             wanted = accuracy(upper)
             if progress.record(now):
                 value, y, gram[:] = upper, now.y.copy(), now.gram
+            if lower >= enough and now.feasible:
+                bound = max(bound, self._bound(relaxation, solver, now.gram))
+                if bound >= enough:
+                    return Solution(Ending.SOLVED, bound, upper, now.y.copy())
             if gap <= wanted:
                 bound = max(bound, self._bound(relaxation, solver, now.gram))
                 if bound >= upper - 2 * wanted:

@@ -58,8 +58,13 @@ class Solver(Protocol):
     def cost(self, native: Cost) -> Cost:
         """What a solve needs, given what the native solver would in double precision."""
 
-    def solve(self, relaxation: MomentRelaxation, accuracy: Callable[[float], float]) -> Solution:
-        """Solve until the bound is within `accuracy(value)` of the relaxation's value."""
+    def solve(
+        self,
+        relaxation: MomentRelaxation,
+        accuracy: Callable[[float], float],
+        enough: float = math.inf,
+    ) -> Solution:
+        """Solve until the bound is within `accuracy(value)` of the optimum, or is `enough`."""
 
     def certify(self, relaxation: MomentRelaxation, accuracy: float) -> Solution:
         """Try to prove that the relaxation's centre is its minimizer."""

@@ -82,6 +82,10 @@ class Monomials:
             return np.zeros((self.size, 0), np.uint32)
         return products(self.size, 1, self.degree - 1)[1:].astype(np.uint32)
 
+    def powers(self, power: int) -> Array:
+        """The number of each variable to a power."""
+        return rank(np.repeat(np.arange(self.size)[:, None], power, axis=1), self.size)
+
     def of_degree(self, degree: int) -> slice:
         """The monomials of exactly this degree."""
         return slice(count(self.size, degree - 1), count(self.size, degree))

@@ -61,10 +61,13 @@ def with_running_sums(
         for (numbers, _), term in summands:
             largest = abs(term)(reach) if feasible.is_bounded else np.full(len(term), np.inf)
             values[numbers] = np.column_stack([term(centre), abs(term)(scale), largest])
-        values = subtree_sums(values)[1:]
+        values = subtree_sums(values)
+        # A sum over cliques that the total does not involve needs a size too.
+        values, least = values[1:], (values[0, 1] or 1.0) / count
         centres.append(values[:, 0])
-        scales.append(np.maximum(values[:, 1], values[:, 1].max(initial=0.0) / count))
-        implied.append(np.nan_to_num(values[:, 2], nan=np.inf, posinf=np.inf) * (1 + 1e-9))
+        scales.append(np.maximum(values[:, 1], least))
+        largest = np.nan_to_num(values[:, 2], nan=np.inf, posinf=np.inf) * (1 + 1e-9)
+        implied.append(np.where(largest > 0, largest, least))
         for numbers, variables in wider.by_size():
             degree = max(1, total.polynomial.degree)
             balance = _linear(variables, numbers, own, degree)

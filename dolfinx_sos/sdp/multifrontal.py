@@ -64,24 +64,25 @@ def factorize(
 def _add_element(
     panel: Array, update: Array, p: int, packed: Array, places: Array, moments: Array, boost: float
 ) -> None:
-    source, fixed, split = (
-        scalars(packed, 0, 0),
-        np.searchsorted(places, 0),
-        np.searchsorted(places, p),
-    )
-    for a in range(fixed, len(places)):
-        strip, lane = places[a] // LANES, places[a] % LANES
-        left = scalars(panel, LANES * panel_start(strip, p) + lane, LANES)
-        right = scalars(
-            update, LANES * (triangle_start(strip - strips(p)) - padded(p)) + lane, LANES
-        )
-        i = moments[a]
-        for b in range(np.uint64(fixed), np.uint64(a + 1)):
-            high, low = max(i, moments[b]), min(i, moments[b])
-            target = left if b < split else right
-            target[places[b], 0] += source[(high * (high + 1) >> 1) + low]
-        target = left if a < split else right
-        target[places[a], 0] += boost * source[i * (i + 3) >> 1]
+    """Add a clique's triangle, a strip at a time: its rows share cache lines on both sides."""
+    source, split = scalars(packed, 0, 0), np.searchsorted(places, p)
+    fixed = first = np.searchsorted(places, 0)
+    while first < len(places):
+        strip, end = places[first] // LANES, first + 1
+        while end < len(places) and places[end] // LANES == strip:
+            end += 1
+        left = scalars(panel, LANES * (panel_start(strip, p) - strip), LANES)
+        start = triangle_start(strip - strips(p)) - padded(p) - strip
+        right = scalars(update, LANES * start, LANES)
+        for b in range(np.uint64(fixed), np.uint64(end)):
+            target, column, j = left if b < split else right, places[b], moments[b]
+            for a in range(np.uint64(max(first, np.int64(b))), np.uint64(end)):
+                high, low = max(moments[a], j), min(moments[a], j)
+                target[column, places[a]] += source[(high * (high + 1) >> 1) + low]
+        for a in range(first, end):
+            target, i = left if a < split else right, moments[a]
+            target[places[a], places[a]] += boost * source[i * (i + 3) >> 1]
+        first = end
 
 
 @kernel

@@ -23,6 +23,7 @@ NOT_FOLLOWED = (
     "No polynomial that could be solved follows this energy closely enough from below. Try tighter "
     "bounds on both sides, or a coarser mesh."
 )
+KEEP_BRANCHING = "With a time_limit, branching goes on for that long."
 ORDER_FIXED = "The order was fixed."
 NO_PROGRESS = "Stronger relaxations stopped helping."
 TOO_SLOW = "A stronger relaxation would cost too much to try unasked."

@@ -109,7 +109,11 @@ class _Prober:
         self._layout, self._point, self._response = landscape.layout, point, response
         descent, sizes = landscape.descent, landscape.layout.by_kind(point.x)
         lower, upper = descent.feasible.hull
-        self.sized = sizes > limit.NEGLIGIBLE * descent.scale
+        self._landscape, self.sized = landscape, sizes > limit.NEGLIGIBLE * descent.scale
+        # However large the guess, a field is not zero if the constraints forbid that.
+        if landscape.layout.max(~self.sized & (sizes > 0)):
+            zeroed = descent.at(descent.clip(point.x * self.sized))
+            self.sized |= (sizes > 0) & (not zeroed.feasible)
         # A guess may come from a huge bound. At the origin, no size is better than another.
         sizes = np.where(self.sized, sizes, np.minimum(descent.scale, 1.0))
         self._room = self._layout.by_kind(upper - lower)
@@ -120,24 +124,29 @@ class _Prober:
 
     def profile(self, part: Array) -> _Profile:
         """The profile of some variables."""
-        profile = self._under_load(part)
-        if not self._layout.max(self.held):
-            return profile
-        rise = limit.HELD_STIFFER * self._released(part)
+        profile, rise = self._under_load(part), limit.STIFFER * self._released(part)
         gentle = min(profile.gentle, limit.BARRIER_SHARE * rise)
         return replace(profile, gentle=gentle, height=min(profile.height, rise))
 
     def _released(self, part: Array) -> float:
-        """The rise if nothing held the variables. What is left free may be a penalty alone."""
-        response, layout = self._response, self._layout
-        single = part * (response.weights * self.sizes + np.abs(response.pressure)) * self.sizes
-        softest = layout.max(1 / np.where(single > 0, single, np.inf))
-        rise = layout.dot(part * 1.0, part * 1.0) / softest if softest else math.inf
-        if response.held:
+        """A second opinion, by the energy alone: its rise if all were as soft as the softest.
+
+        Bounds and constraints may leave free only a direction that a penalty resists.
+        """
+        response, layout, landscape = self._response, self._layout, self._landscape
+        single = (response.own_weights() * self.sizes + np.abs(response.pressure)) * self.sizes
+        spike = self.sizes * layout.argmax(part / (single + np.finfo(float).tiny))
+        if not layout.max(part & self.sized) and (alone := self._strict(spike)) is not None:
+            spike = spike * (max(1.0, alone.reach) if alone.reach < math.inf else 1.0)
+        with np.errstate(all="ignore"):
+            ends = np.array([landscape.energy(self._point.x + sign * spike) for sign in (1, -1)])
+        rise = np.abs(ends - self._point.value).max()
+        rise = layout.sum(part) * rise if rise > self._noise else math.inf
+        if response.held or not layout.max(self.held):
             return rise
         shift = part * self.sizes
         together = abs(layout.dot(response.pressure, shift)) + abs(response.stiffness(shift)) / 2
-        return min(rise, together) if together > ROUNDING * layout.dot(single, part * 1.0) else rise
+        return min(rise, together) if together > ROUNDING * layout.sum(part * single) else rise
 
     def _under_load(self, part: Array) -> _Profile:
         """The profile along the response to a load."""

@@ -12,6 +12,7 @@ from dolfinx_sos.local.survey import Survey
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.energy_scale import energy_scale
+from dolfinx_sos.search.hopping import hop, ripples
 from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import Proof
 
@@ -47,18 +48,25 @@ class Explorer:
             count = min(len(pool.waiting), int(min(affordable, limit.MOST_SCATTERED)))
             later = replace(pool, waiting=pool.waiting[count:], resumed=pool.resumed + count)
             return self.descend(later, pool.waiting[:count], limit.TRIAL_STEPS)
-        numbers = range(pool.scattered, int(min(limit.MOST_SCATTERED, affordable)))
+        rugged = len(pool.points) >= limit.RUGGED
+        most = limit.MOST_HOPS if rugged else limit.MOST_SCATTERED
+        numbers = range(pool.scattered, int(min(most, affordable)))
         if not numbers:
             return pool
-        amplitudes = np.resize(limit.AMPLITUDES, numbers.stop)
-        starts = [amplitudes[n] * pool.extent * _noise(pool, 1, n) for n in numbers]
-        return self.descend(replace(pool, scattered=numbers.stop), starts, limit.TRIAL_STEPS)
+        pool = replace(pool, scattered=numbers.stop)
+        with self.monitor.allotting(limit.SEARCH_TIME_SHARE):
+            for first in numbers[:: limit.STARTS_A_ROUND]:
+                if pool.runaway or (pool.points and self.monitor.expired()):
+                    break
+                own = range(first, min(numbers.stop, first + limit.STARTS_A_ROUND))
+                pool = self.descend(pool, [_start(pool, n) for n in own], limit.TRIAL_STEPS)
+        return pool
 
     def follow(self, pool: Pool, proof: Proof) -> Pool:
         """Descend from a proof's points, and look further if there are none or no bottom."""
         if proof.bound == math.inf or proof.falling:
             return replace(pool, runaway=proof.falling)
-        pool = self.descend(pool, proof.starts, limit.FULL_STEPS)
+        pool = self.descend(pool, _worth_trying(pool, proof), limit.FULL_STEPS)
         if proof.complete and pool.best is not None and not pool.runaway:
             pool = self._with_proven(pool, proof.extracted)
         if pool.best is None and "seeking" not in pool.tried:
@@ -194,6 +202,18 @@ class Explorer:
         return followed(landscape, end, lowest.x, lowest.value)
 
 
+def _worth_trying(pool: Pool, proof: Proof) -> Sequence[Array]:
+    """A proof's starts. If it has proven the best point, only those that may lead to another."""
+    best, layout = pool.best, pool.landscape.layout
+    if best is None or best.value - proof.bound > pool.tolerance(best.value) or proof.complete:
+        return proof.starts
+    known = [point.x for point in pool.minimizers]
+    for x in proof.starts:
+        if all(layout.max(np.abs(x - other) > limit.NEARBY * pool.extent) for other in known):
+            known.append(x)
+    return known[len(pool.minimizers) :]
+
+
 def _usual_starts(pool: Pool, given: Array) -> list[Array]:
     guess = pool.landscape.descent.scale
     return [given] * bool(pool.landscape.layout.max(given != 0)) + [
@@ -201,6 +221,15 @@ def _usual_starts(pool: Pool, given: Array) -> list[Array]:
         guess / 2,
         -guess / 2,
     ]
+
+
+def _start(pool: Pool, number: int) -> Array:
+    """Random starts at first, and then mostly hops from the best points."""
+    if pool.points and number >= limit.FRESH_STARTS and number % limit.FRESH_EVERY:
+        return hop(pool, number)
+    amplitude = limit.AMPLITUDES[number % len(limit.AMPLITUDES)]
+    smooth = number // len(limit.AMPLITUDES) % 2
+    return amplitude * (ripples(pool, number) if smooth else pool.extent * _noise(pool, 1, number))
 
 
 def _noise(pool: Pool, *seed: int) -> Array:

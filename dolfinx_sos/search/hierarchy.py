@@ -1,7 +1,7 @@
 """The paper's hierarchy of moment relaxations, as a rung: which one, which solver, and what for."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 
@@ -13,7 +13,13 @@ from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.search import advice
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.coarse import OutOfReach
-from dolfinx_sos.search.escalation import stronger_plans
+from dolfinx_sos.search.escalation import (
+    coupled,
+    loosened,
+    stronger_plans,
+    tightened_plan,
+    with_levels,
+)
 from dolfinx_sos.search.gauge import find_gauge
 from dolfinx_sos.search.plan import Plan
 from dolfinx_sos.search.pool import Pool
@@ -45,8 +51,9 @@ class Hierarchy:
         held: np.ndarray | float = 0.0,
         confine: Callable[[Pool], tuple[np.ndarray, np.ndarray] | None] = lambda pool: None,
     ) -> None:
-        self._first, self._solvers, self._settings, self._held = first, solvers, settings, held
-        self._workshop = Workshop(solvers, settings.max_memory, monitor)
+        self._solvers, self._settings, self._held = solvers, settings, held
+        self._first = loosened(first) if solvers[0].certifies else first
+        self.workshop = Workshop(solvers, settings.max_memory, monitor, hasty=not settings.insist)
         self._monitor, self._confine = monitor, confine
 
     def offer(self, state: State) -> Step | Halt:
@@ -66,29 +73,29 @@ class Hierarchy:
         if not pool.outgrows(trials[-1].plan.box):
             trial = self._continuation(by_plan[-1], state)
             if trial is not None:
-                return self._workshop.step(trial, pool)
+                return self.workshop.step(trial, pool)
         return self._escalation([self._attempt(own, state) for own in by_plan], state)
 
     def _first_step(self, state: State) -> Step | Halt:
         """The step on the first plan, or one in its place if that cannot be afforded."""
         pool, memory, solver = state.pool, self._settings.max_memory, self._solvers[0]
         if self._settings.insist:
-            return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
+            return self.workshop.step(self._opening(self._first, pool, refute=True), pool)
         name = f"moment relaxation of order {self._first.orders.max()}"
         remaining = self._monitor.remaining
         cost = solver.cost(self._first.least_cost)
         if (halt := advice.unaffordable(name, cost, memory, remaining, least=True)) is None:
-            cost = solver.cost(self._workshop.cost(self._first, pool, checked=False))
+            cost = solver.cost(self.workshop.cost(self._first, pool, checked=False))
             halt = advice.unaffordable(name, cost, memory, remaining)
         if halt is not None:
             return OutOfReach(halt).offer(state)
-        return self._workshop.step(self._opening(self._first, pool, refute=True), pool)
+        return self.workshop.step(self._opening(self._first, pool, refute=True), pool)
 
     def _opening(self, plan: Plan, pool: Pool, *, refute: bool = False) -> Trial:
         """The first trial of a plan. Raises if that is too large."""
         goal = Goal.CERTIFY if self._can_certify(plan, pool) else Goal.SOLVE
         goal = Goal.REFUTE if refute and pool.best is None else goal
-        return Trial(plan, goal, 0, pool.best, self._workshop.cost(plan, pool))
+        return Trial(plan, goal, 0, pool.best, self.workshop.cost(plan, pool))
 
     def _can_certify(self, plan: Plan, pool: Pool) -> bool:
         """Whether the best point is alone, and clear of all constraints."""
@@ -107,8 +114,13 @@ class Hierarchy:
         def again(goal: Goal, level: int) -> Trial:
             return Trial(last.plan, goal, level, pool.best, last.cost)
 
-        if last.goal is Goal.SOLVE and self._attempt(trials, state).ending is not Ending.STALLED:
+        if last.goal is Goal.CONFINE:
             return None
+        if last.goal is Goal.SOLVE and self._attempt(trials, state).ending is not Ending.STALLED:
+            reserve = last.outlook.reserve if last.outlook else None
+            if reserve is None or last.cost.seconds > limit.MODEST_SECONDS:
+                return None
+            return replace(again(Goal.CONFINE, 0), reserve=reserve)
         if last.plan is self._first and find_gauge(last.plan, pool) is not None:
             return None if solves else again(Goal.SOLVE, 0)
         if self._can_certify(last.plan, pool):
@@ -125,6 +137,10 @@ class Hierarchy:
         moved = latest.centre is not pool.best and latest.ending is Ending.SOLVED
         if moved and repeats < limit.SOLVES_A_PRECISION:
             return again(Goal.SOLVE, latest.level)
+        # More digits cannot close a gap that the relaxation's own value leaves.
+        in_vain = state.gap(latest.value) > pool.tolerance(latest.value) + latest.doubt
+        if in_vain and not self._settings.insist:
+            return None
         return again(Goal.SOLVE, latest.level + 1) if self._can_sharpen(latest) else None
 
     def _box_follows(self, plan: Plan) -> bool:
@@ -133,7 +149,7 @@ class Hierarchy:
 
     def _can_sharpen(self, trial: Trial) -> bool:
         """Whether a more precise solver exists, and is affordable."""
-        if trial.level + 1 == len(self._solvers):
+        if trial.level + 1 == len(self._solvers) or trial.plan.is_loose:
             return False
         cost = self._solvers[trial.level + 1].cost(trial.cost)
         allowed = limit.PRECISE_SECONDS_FIXED if self._settings.order else limit.PRECISE_SECONDS
@@ -147,47 +163,70 @@ class Hierarchy:
         gap, slack = state.gap(bound), state.pool.tolerance(last.value)
         if last.ending in (Ending.ITERATION_LIMIT, Ending.UNBOUNDED):
             return Attempt(last, gap, last.ending)
-        final = self._settings.order and not self._box_follows(last.plan)
+        final = self._settings.order and not (self._box_follows(last.plan) or last.plan.is_loose)
         enough = max(slack / 2, (limit.FINAL_GAP if final else limit.CLEAR_GAP) * gap)
         clear = slack < gap < math.inf and last.value - bound <= enough
         pointless = state.pool.best is None and last.ending is Ending.SOLVED
-        return Attempt(last, gap, Ending.SOLVED if clear or pointless else Ending.STALLED)
+        ending = Ending.SOLVED if clear or pointless else Ending.STALLED
+        return Attempt(last, gap, ending, trials[-1].limits)
 
     def _escalation(self, history: list[Attempt], state: State) -> Step | Halt:
         """The first step on another plan, or why there is none."""
-        pool, last, settings = state.pool, history[-1], self._settings
-        plan, outgrown = last.plan, pool.outgrows(last.plan.box)
+        pool, last = state.pool, history[-1]
         best = min(
             reversed(history), key=lambda a: math.inf if pool.outgrows(a.plan.box) else a.gap
         )
         status = _STATUSES.get(best.ending, Status.GAP)
-        if last.gap <= limit.ROUNDINGS * state.proof.rounding and not outgrown:
+        rounded = last.gap <= limit.ROUNDINGS * state.proof.rounding
+        if rounded and not pool.outgrows(last.plan.box) and not last.plan.is_loose:
             return Halt(status, advice.CANCELLATION)
-        boxes = len({id(attempt.plan.box) for attempt in history if attempt.plan.box is not None})
-        unconfined = not any(a.plan.posed.feasible.is_bounded for a in history)
-        wants_box = settings.automatic_box and (not boxes or outgrown) and pool.best is not None
-        reason = advice.ORDER_FIXED if settings.order else advice.NO_PROGRESS
-        try:
-            if plan is self._first and (gauge := find_gauge(plan, pool)) is not None:
-                return self._workshop.step(self._opening(replace(plan, gauge=gauge), pool), pool)
-            confinable = unconfined and pool.best is not None and plan.gauge is None
-            if confinable and (limits := self._confine(pool)) is not None:
-                return self._workshop.step(
-                    self._opening(replace(plan, confined=limits), pool), pool
-                )
-            box = np.maximum(limit.BOX * pool.extent, self._held)
-            if plan.confined is not None:
-                wants_box &= bool(np.any(np.ptp(plan.confined, axis=0) > limit.NARROWER * 2 * box))
-            if wants_box and boxes < limit.MOST_BOXES:
-                boxed = replace(plan, box=box, gauge=None, confined=None)
-                return self._workshop.step(self._opening(boxed, pool), pool)
-            fixed = settings.order or last.ending is Ending.ITERATION_LIMIT or outgrown
-            for stronger in () if fixed else stronger_plans(history):
-                reason = advice.TOO_SLOW
-                if self._solvers[0].cost(stronger.least_cost).seconds <= limit.MODEST_SECONDS:
-                    step = self._workshop.step(self._opening(stronger, pool), pool)
-                    if step.seconds <= limit.MODEST_SECONDS:
+        reason = advice.ORDER_FIXED if self._settings.order else advice.NO_PROGRESS
+        for plan, allowed in self._sequels(history, pool):
+            try:
+                if self._solvers[0].cost(plan.least_cost).seconds <= allowed:
+                    step = self.workshop.step(self._opening(plan, pool), pool)
+                    if step.seconds <= allowed:
                         return step
-        except MemoryLimitError:
-            reason = advice.TOO_LARGE
+                reason = advice.TOO_SLOW
+            except MemoryLimitError:
+                reason = advice.TOO_LARGE
         return Halt(status, advice.for_gap(last, reason, self._solvers[0]))
+
+    def _sequels(self, history: list[Attempt], pool: Pool) -> Iterator[tuple[Plan, float]]:
+        """The plans that might follow, best first, each with the seconds that it may cost."""
+        settings, last, plan = self._settings, history[-1], history[-1].plan
+        if plan is self._first and (gauge := find_gauge(plan, pool)) is not None:
+            yield replace(plan, gauge=gauge), math.inf
+        unconfined = not any(a.plan.posed.feasible.is_bounded for a in history)
+        confinable = unconfined and pool.best is not None and plan.gauge is None
+        if confinable and (limits := self._confine(pool)) is not None:
+            confined = replace(plan, confined=limits)
+            if (levelled := with_levels(confined)) is not None:
+                yield levelled, limit.MODEST_SECONDS
+            yield confined, math.inf
+        if (narrowed := tightened_plan(last)) is not None and not pool.outgrows(plan.box):
+            yield narrowed, limit.MODEST_SECONDS
+        outgrown, stopped = pool.outgrows(plan.box), last.ending is Ending.ITERATION_LIMIT
+        if plan.is_loose and not (outgrown or stopped):
+            yield coupled(last, wholly=settings.insist), limit.OPTIMISM * self._monitor.remaining
+        alike = [attempt for attempt in history if attempt.plan.box is plan.box]
+        stronger = [] if settings.order or stopped or outgrown else list(stronger_plans(alike))
+        if (box := self._next_box(history, pool)) is not None:
+            # A proof on a box of our choosing says less, so cheap ones on a proven box come first.
+            if plan.confined is not None and plan.box is None:
+                yield from ((other, limit.CHEAP_SECONDS) for other in stronger)
+                plan = next(a.plan for a in history if a.plan.confined is not None)
+            yield replace(plan, box=box, gauge=None, confined=None), math.inf
+        yield from ((other, limit.MODEST_SECONDS) for other in stronger)
+
+    def _next_box(self, history: list[Attempt], pool: Pool) -> np.ndarray | None:
+        """The half-widths of a box of our choosing, if it is time for one."""
+        plan = history[-1].plan
+        boxes = len({id(attempt.plan.box) for attempt in history if attempt.plan.box is not None})
+        if not self._settings.automatic_box or pool.best is None or boxes >= limit.MOST_BOXES:
+            return None
+        box = np.maximum(limit.BOX * pool.extent, self._held)
+        if plan.confined is not None and plan.box is None:
+            narrower = np.any(np.ptp(plan.confined, axis=0) > limit.NARROWER * 2 * box)
+            return box if narrower and not plan.levels else None
+        return box if not boxes or pool.outgrows(plan.box) else None

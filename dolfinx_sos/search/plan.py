@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_sos.errors import MemoryLimitError
 from dolfinx_sos.moments.cost import Cost, least_cost
 from dolfinx_sos.pop.cliques import Cliques
+from dolfinx_sos.pop.level_sums import with_level_sums
 from dolfinx_sos.pop.problem import Problem
 from dolfinx_sos.pop.running_sums import RunningSums, with_running_sums
 
@@ -23,6 +24,9 @@ class Plan:
         gauge: Lower and upper limits that cut off flat directions, and with them no energy.
         confined: Limits beyond which the energy is proven to be above that of a known point.
         products: Whether products of one-sided bounds are constraints too.
+        loose: Which cliques keep their top moments to themselves, as `Numbering` describes.
+        levels: Whether a linear total is summed level by level, and not along a tree.
+        cut: Limits on the variables and then on the sums, for one part of a branched set.
     """
 
     problem: Problem
@@ -32,6 +36,9 @@ class Plan:
     gauge: tuple[Array, Array] | None = None
     confined: tuple[Array, Array] | None = None
     products: bool = False
+    loose: Array | bool = False
+    levels: bool = False
+    cut: tuple[Array, Array] | None = None
 
     @classmethod
     def uniform(cls, problem: Problem, cliques: Cliques, order: int | None = None) -> "Plan":
@@ -41,7 +48,7 @@ class Plan:
     def with_order(self, order: int, cliques: Cliques | None = None) -> "Plan":
         """The plan with another order throughout, and perhaps other cliques."""
         cliques = self.cliques if cliques is None else cliques
-        return replace(self, cliques=cliques, orders=np.full(len(cliques), order))
+        return replace(self, cliques=cliques, orders=np.full(len(cliques), order), loose=False)
 
     @cached_property
     def posed(self) -> Problem:
@@ -58,21 +65,40 @@ class Plan:
         """Whether the set is a cone, on which all orders give the same bound."""
         return self.box is None and self.confined is None and self.problem.feasible.is_cone
 
-    @cached_property
-    def _lifted_cliques(self) -> Cliques:
-        zero, one = np.zeros(self.problem.size), np.ones(self.problem.size)
-        return with_running_sums(self.problem, self.cliques, zero, one).cliques
+    @property
+    def is_loose(self) -> bool:
+        """Whether any clique is."""
+        return bool(np.any(self.loose))
 
     @cached_property
     def least_cost(self) -> Cost:
         """A lower bound on the cost of a solve."""
-        return least_cost(self._lifted_cliques.sizes, self.orders)
+        sizes = self._with_sums(
+            np.zeros(self.problem.size), np.ones(self.problem.size)
+        ).cliques.sizes
+        return least_cost(sizes, self.orders_of(len(sizes)))
+
+    def orders_of(self, count: int) -> Array:
+        """The orders of so many cliques: ours, and then those that hold only sums."""
+        return np.append(self.orders, np.full(count - len(self.orders), self.problem.lowest_order))
+
+    def _with_sums(self, centre: Array, scale: Array) -> RunningSums:
+        lift = with_level_sums if self.levels else with_running_sums
+        return lift(self.posed, self.cliques, centre, scale)
 
     def lifted(self, centre: Array, extent: Array) -> RunningSums:
         """The problem with local constraints only, around a point."""
         lower, upper = self.posed.feasible.hull
         centre, scale = np.clip(centre, lower, upper), np.minimum(extent, (upper - lower) / 2)
-        return with_running_sums(self.posed, self.cliques, centre, scale)
+        lifted = self._with_sums(centre, scale)
+        if self.cut is None:
+            return lifted
+        problem = replace(lifted.problem, feasible=lifted.problem.feasible.within(*self.cut))
+        lower, upper = problem.feasible.hull
+        centre = np.clip(lifted.centre, lower, upper)
+        return RunningSums(
+            problem, lifted.cliques, centre, np.fmin(lifted.scale, (upper - lower) / 2)
+        )
 
     def require_room(self, limit: float, needed: float | None = None) -> None:
         """Refuse a relaxation that needs too many bytes: by default, those of `least_cost`."""

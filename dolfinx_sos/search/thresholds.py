@@ -25,8 +25,8 @@ STIFF_SPRING = 1e3
 """Keeps a probe tangent to the active constraints, and leaves 13 digits to the curvature."""
 BLOCKED = 0.5
 """If the springs take this share of a load's work, the constraints leave no direction free."""
-HELD_STIFFER = 16.0
-"""How much higher a barrier may be for active bounds and constraints, which block soft paths."""
+STIFFER = 16.0
+"""How much higher a barrier may be than the softest variable suggests. Cells differ so much."""
 SLOPING = 1 / 16
 """A Newton step above this share of the quadratic range shows a curvature that is all error."""
 DEGENERATE_SHARE = 1e-3
@@ -47,6 +47,8 @@ MOST_MINIMIZERS = 32
 """Points that are kept. A continuum of minimizers has to be cut off somewhere."""
 DISTINCT = 2e-3
 """Relative distance between two points that are not copies. A tol of 1e-6 resolves its square."""
+NEARBY = 0.1
+"""Relative distance within which a start is taken to lead to the minimizer beside it."""
 TRIAL_STEPS = 40
 """Newton steps from a guess. Most descents end in half as many."""
 FULL_STEPS = 300
@@ -59,6 +61,16 @@ SCATTER_SHARE = 0.1
 """Of a bound's estimated time, spent first on random starts: a bound is wasted on a poor point."""
 MOST_SCATTERED = 64
 """Random starts. Beyond that, the points that bounds suggest are the better buy."""
+RUGGED, MOST_HOPS = 8, 600
+"""So many local minimizers show a pattern, for which more starts keep paying."""
+FRESH_STARTS, FRESH_EVERY = 8, 5
+"""Starts that owe nothing to the best points: the first few, and then one in so many."""
+HOP_SHARES = (0.03, 0.5)
+"""Of the variables, that a hop changes. Fewer fall back, and more are a fresh start."""
+HOP_RANK = 1.5
+"""The mean rank of the point that a hop leaves. The runners-up lead out of a dead end."""
+MOST_SMOOTHING = 64
+"""Rounds of averaging noise with its neighbours. They smooth it over some five cells."""
 AMPLITUDES = (0.05, 0.5, 0.2, 1.0)
 """Of random starts, relative to the best point: small ones find patterns, large ones far wells."""
 SEEKING = (1.0, 3.0) * 4
@@ -106,6 +118,12 @@ ROUNDINGS = 8.0
 """A bound sets rounding aside several times over, so a gap this much larger is put down to it."""
 CLEAR_GAP = 1e-2
 """The accuracy, relative to a gap, that is enough if a stronger relaxation is likely to follow."""
+ROUGH = 4e-3
+"""Of a gap, that a dear solve may leave undecided. Twice this must be within the clear gap."""
+ROUGH_ROOM = 0.05
+"""The same for a solve that tightens limits. They grow only as a root of what is left."""
+ENOUGH = 0.6
+"""Of the tolerance. A dear solve stops as soon as its bound is this near the best point."""
 FINAL_GAP = 1e-5
 """The same if none will: the user asked for this relaxation's value."""
 SOLVES_A_PRECISION = 2
@@ -163,6 +181,12 @@ OPTIMISM = 2.0
 
 # Stronger relaxations. Times are estimates from sizes alone, so that runs repeat.
 
+CHEAP_SECONDS = 1.0
+"""A solve that is quicker is tried on a proven box before one of our choosing."""
+HASTY_SECONDS = 0.2
+"""A solve that is quicker is not worth cutting short."""
+FEWEST_LOOSE = 24
+"""With fewer cliques the separators cost little, and loosening them saves nothing."""
 MODEST_SECONDS = 60.0
 """The longest solve that the search starts unasked."""
 PRECISE_SECONDS = 120.0
@@ -175,6 +199,8 @@ BOX = 2.0
 """The half-width of a chosen box, in sizes of the best points. A wider one weakens the bound."""
 NARROWER = 1.5
 """A chosen box follows a proven one only if it is narrower by this factor, as it proves less."""
+SHRUNK = 0.6
+"""Proven limits that leave this share of most intervals are worth solving again for."""
 BOX_EDGE = 0.9
 """Minimizers beyond this share of a chosen box suggest lower points outside it."""
 MOST_BOXES = 6
@@ -191,3 +217,24 @@ MOST_CLIQUES_TO_MERGE = 5000
 """Beyond this, a chordal extension is slow to find and its cliques are far too large."""
 TIME_BY_MEMORY = 1.25
 """The power of its memory with which a solve's time grows from one order to the next."""
+
+# Branching.
+
+BEFORE_BRANCHING = 0.4
+"""Seconds. A stronger relaxation that is quicker always comes first."""
+UNSURE = 0.02
+"""A relaxation that leaves this share of its gap undecided is too stiff to branch on."""
+FEWEST_PARTS = 8
+"""Branching seldom ends in fewer solves, so a relaxation that costs no more than those is first."""
+BRANCHING_SECONDS, MOST_PARTS = 30.0, 200
+"""The effort without a time limit. With equality constraints it takes some times the estimate."""
+IMPATIENT_PARTS, PATIENT_PARTS = 16, 128
+"""The solves after which progress is expected, without and with a time limit."""
+BRANCHING_PROGRESS = 0.85
+"""If twice the solves leave more than this share of the gap, no affordable number will close it."""
+GAP_BY_PARTS = 0.3
+"""About the power of the effort with which branching shrinks a gap. It weighs gap against cost."""
+SPLIT_MARGIN = 0.1
+"""Of an interval, that each half keeps at least. Otherwise one might never shrink."""
+STARTS_A_PART = 2
+"""Descents from each part's moments. The parts are many, and their points are often the same."""

@@ -11,23 +11,31 @@ from dolfinx_sos.moments.extraction import extract
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.numbering import Numbering
 from dolfinx_sos.moments.solver import Ending, Solution, Solver
+from dolfinx_sos.moments.tightening import Reserve
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pop.rounding import ROUNDING
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.plan import Plan
 from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import Proof, Step
-from dolfinx_sos.search.trial import Goal, Trial
+from dolfinx_sos.search.trial import Goal, Outlook, Trial
 from dolfinx_sos.status import Method
 
 Array = np.ndarray
 
 
 class Workshop:
-    """Carries out trials. It keeps the last relaxation, since the next trial often reuses it."""
+    """Carries out trials. It keeps the last relaxation, since the next trial often reuses it.
 
-    def __init__(self, solvers: Sequence[Solver], max_memory: float, monitor: Monitor) -> None:
+    Args:
+        hasty: Whether only the verdict is wanted of a dear solve, and not the relaxation's value.
+    """
+
+    def __init__(
+        self, solvers: Sequence[Solver], max_memory: float, monitor: Monitor, *, hasty: bool = False
+    ) -> None:
         self._solvers, self._max_memory, self._monitor = solvers, max_memory, monitor
+        self._hasty = hasty
         self._built: tuple[Plan, object, MomentRelaxation] | None = None
         self._costs: dict[Plan, Cost] = {}
 
@@ -59,10 +67,10 @@ class Workshop:
         self._built = None
         with self._monitor.stage("relaxation"):
             lifted = plan.lifted(pool.centre, pool.extent)
-            orders = plan.orders
+            orders = plan.orders_of(len(lifted.cliques))
             if plan.is_cone:
                 orders = np.minimum(orders, plan.problem.lowest_order)
-            numbering = numbering or Numbering(lifted.cliques, orders, solver.team)
+            numbering = numbering or Numbering(lifted.cliques, orders, solver.team, plan.loose)
             relaxation = MomentRelaxation(
                 lifted.problem, numbering, lifted.centre, lifted.scale, prune=True
             )
@@ -80,20 +88,28 @@ class Workshop:
         centre, scale = relaxation.centre[:size], relaxation.scale[:size]
         shift, doubt = _anchor(pool, centre, relaxation.offset)
 
+        best = math.inf if pool.best is None else pool.best.value
+        if trial.reserve is not None:
+            return self._confining(trial, trial.reserve, relaxation, best - shift + doubt, pool)
+        dear = trial.cost.seconds > limit.HASTY_SECONDS and pool.best is not None
+        hasty = plan.cut is not None or (dear and (self._hasty or plan.is_loose))
+        enough = best - limit.ENOUGH * pool.tolerance(best) - shift + doubt if hasty else math.inf
+
         def accuracy(value: float) -> float:
-            return limit.SOLVE_SHARE * pool.tolerance(value + shift)
+            rough = limit.ROUGH * (best - value - shift) if hasty else 0.0
+            return max(limit.SOLVE_SHARE * pool.tolerance(value + shift), rough)
 
         with self._monitor.stage("solve"), self._monitor.allotting(limit.SOLVE_TIME_SHARE):
             if trial.goal is Goal.CERTIFY:
                 solution = solver.certify(relaxation, accuracy(relaxation.offset))
             else:
-                solution = solver.solve(relaxation, accuracy)
+                solution = solver.solve(relaxation, accuracy, enough)
         # Ranks that each solved a copy follow rank 0.
         agreed: Solution = team.gather(replace(solution, y=None))[0]
         bound = agreed.bound + shift - doubt
         if plan.confined is not None:
             # Outside the box, the energy is only known to be above that of the best point.
-            bound = min(bound, pool.points[0].value)
+            bound = min(bound, best)
         trial = replace(trial, ending=agreed.ending, bound=bound, value=agreed.value + shift)
         rounding = pool.landscape.rounding(np.abs(centre) + scale)
         proof = Proof(bound, Method.HIERARCHY, plan.box, rounding=rounding, record=trial)
@@ -105,10 +121,12 @@ class Workshop:
             return proof
         with self._monitor.stage("extraction"):
             optimal = agreed.ending is Ending.SOLVED
-            found = extract(
-                relaxation, solution.y, limit.MOST_MINIMIZERS, limit.SAMPLES, optimal=optimal
-            )
-            found = team.gather(found if team.rank == 0 else None)[0]
+            samples = limit.SAMPLES if plan.cut is None else limit.STARTS_A_PART
+            found = extract(relaxation, solution.y, limit.MOST_MINIMIZERS, samples, optimal=optimal)
+            outlook = None
+            if self._hasty and plan.posed.feasible.is_bounded and pool.best is not None:
+                outlook = _outlook(relaxation, solution.y, best - bound, plan, pool)
+            found, outlook = team.gather((found, outlook) if team.rank == 0 else None)[0]
         points, mean = list(found.points[:, :size]), found.mean[:size]
         return replace(
             proof,
@@ -116,8 +134,38 @@ class Workshop:
             extracted=points,
             mean=mean,
             complete=found.complete and plan.gauge is None,
-            record=replace(trial, flat=found.flat),
+            record=replace(trial, flat=found.flat[: len(plan.cliques)], outlook=outlook),
         )
+
+    def _confining(
+        self, trial: Trial, reserve: Reserve, relaxation: MomentRelaxation, best: float, pool: Pool
+    ) -> Proof:
+        """Tighten the limits. `best` is the best point's energy, as the relaxation counts it."""
+        slack = pool.tolerance(pool.points[0].value)
+        with self._monitor.stage("solve"), self._monitor.allotting(limit.SEARCH_TIME_SHARE):
+            solution = self._solvers[0].solve(
+                reserve.withheld_from(relaxation),
+                lambda value: max(slack, limit.ROUGH_ROOM * (best - value)),
+            )
+        room = self._monitor.team.max(best - solution.bound) + slack
+        limits = reserve.limits(relaxation, room) if 0 < room < math.inf else None
+        return Proof(-math.inf, record=replace(trial, ending=Ending.SOLVED, limits=limits))
+
+
+def _outlook(relaxation: MomentRelaxation, y: Array, gap: float, plan: Plan, pool: Pool) -> Outlook:
+    """Collective."""
+    limits, size = relaxation.problem.feasible.hull, plan.problem.size
+    own = np.arange(relaxation.problem.size) < size
+    # A sum counts for as many variables as it adds up. That puts coarse averages first.
+    unit = np.append(pool.extent, np.full(np.sum(~own), relaxation.scale[~own].min(initial=np.inf)))
+    # This weight lowers the bound by about the gap again, which gives the narrowest limits.
+    power, reserve = 2 * plan.problem.lowest_order, None
+    spent = relaxation.powers(y, power)[own].sum()
+    if 0 < gap < math.inf and spent > 0 and not plan.levels:
+        radius = relaxation.scale * (2 * spent) ** (1 / power)
+        if np.median((2 * radius / np.ptp(limits, axis=0))[own]) < limit.SHRUNK:
+            reserve = Reserve(gap / spent, power, size)
+    return Outlook(limits, relaxation.mean(y), relaxation.deviation(y) / unit, reserve)
 
 
 def _anchor(pool: Pool, centre: Array, expanded: float) -> tuple[float, float]:
