@@ -11,6 +11,7 @@ from dolfinx_sos.fem.c1.space import hct_space, hermite_space
 from dolfinx_sos.minimize import global_minimize, relax
 from dolfinx_sos.relaxation import Relaxation
 from dolfinx_sos.result import Result
+from dolfinx_sos.reusable import MinimizationProblem
 from dolfinx_sos.status import Status
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Constraint",
     "InfeasibleError",
     "MemoryLimitError",
+    "MinimizationProblem",
     "Periodic",
     "Relaxation",
     "Result",

@@ -8,7 +8,6 @@ import numpy as np
 
 from dolfinx_sos.errors import OrderLimitError, SOSError
 from dolfinx_sos.limits import FREE_ORDER, MAX_ORDER, MAX_SIDE
-from dolfinx_sos.memory import available_memory
 from dolfinx_sos.moments.external import PicosSolver
 from dolfinx_sos.moments.native import NativeSolver
 from dolfinx_sos.moments.solver import Solver
@@ -80,7 +79,7 @@ def require_order(order: int | None, problem: Problem, cliques: Cliques) -> None
 def memory_limit(max_memory: Any, team: Team) -> float:
     """The bytes that all ranks together may use. Collective."""
     if max_memory is None:
-        return available_memory(team)
+        return team.memory()
     require_positive("max_memory", max_memory, "of bytes")
     return float(max_memory)
 

@@ -22,6 +22,7 @@ from dolfinx_sos.result import Result
 from dolfinx_sos.sdp.threads import blas_threads
 from dolfinx_sos.search import advice
 from dolfinx_sos.status import Status
+from dolfinx_sos.workspace import Workspace
 
 
 def local_minimize(
@@ -93,7 +94,9 @@ def _descend(
         if not math.isfinite(statement.value(x)):
             raise SOSError("The energy is NaN or infinite, and no DOF is free. Check the data.")
         return x, Status.LOCAL, []
-    landscape, found = assembled_landscape(statement, feasible, x, monitor, cleanup)
+    workspace = Workspace()
+    cleanup.callback(workspace.release)
+    landscape, found = assembled_landscape(statement, feasible, x, monitor, workspace)
     x = found.start
     end = landscape.descent(x if landscape.descent.constraints.exist else found.stepped)
     if end.runaway and end.feasible:

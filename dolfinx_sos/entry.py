@@ -102,7 +102,7 @@ def _by_descent(
             break
         forms.append(form)
         outside = AssembledEnergy(statement.with_energy(form), layout.total)
-        with ExitStack() as cleanup:
+        with ExitStack() as cleanup, layout.team.guard():
             system = system_for(outside, box, layout)
             cleanup.callback(system.close)
             for value in _DEPTHS:

@@ -1,9 +1,12 @@
 """Checking that a usable DOLFINx is installed. It cannot be a declared dependency."""
 
 import importlib
+import re
+import warnings
 
 from dolfinx_sos.errors import SOSError
 
+_TESTED = (0, 11)
 _REMEDY = (
     "Use an environment that has DOLFINx 0.11 with petsc4py (conda, Docker, Spack), or on Linux "
     "x86-64 install this package with its `fenicsx` extra."
@@ -15,7 +18,14 @@ def require_dolfinx() -> None:
     try:
         importlib.import_module("mpi4py.MPI")  # Some builds need MPI loaded before DOLFINx.
         version = importlib.import_module("dolfinx").__version__
-        if tuple(int(part) for part in version.split(".")[:2]) < (0, 11):
+        release = tuple(map(int, re.findall(r"\d+", version)[:2]))
+        if release > _TESTED:
+            warnings.warn(
+                f"dolfinx_sos has been tested with DOLFINx 0.11 only, and this is {version}. If a "
+                "call fails, use DOLFINx 0.11 or a newer dolfinx_sos.",
+                stacklevel=3,
+            )
+        if release < _TESTED:
             raise SOSError(f"DOLFINx {version} is too old for dolfinx_sos. {_REMEDY}")
         importlib.import_module("petsc4py.PETSc")
     except ImportError as error:

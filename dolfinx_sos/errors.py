@@ -1,6 +1,13 @@
 """The errors that the package raises on purpose."""
 
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+
+_PETSC_NO_MEMORY = 55
 
 
 class SOSError(Exception):
@@ -36,6 +43,25 @@ class MemoryLimitError(SOSError):
             f"{subject} needs {'at least' if at_least else 'an estimated'} "
             f"{format_bytes(needed)} of memory, but {allowance} is {format_bytes(limit)}. {cause}"
         )
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's call."""
+    warnings.warn(message, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent) + os.sep,))
+
+
+@contextmanager
+def as_ours() -> Iterator[None]:
+    """A block in which a failed allocation, by NumPy, C++ or PETSc, is an `SOSError`."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and getattr(error, "ierr", None) != _PETSC_NO_MEMORY:
+            raise
+        raise SOSError(
+            f"The memory ran out ({str(error) or type(error).__name__}). Give a lower max_memory, "
+            "or use a coarser mesh or more machines."
+        ) from error
 
 
 def format_bytes(count: float) -> str:

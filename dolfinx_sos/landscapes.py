@@ -20,20 +20,21 @@ from dolfinx_sos.local.survey import Survey, survey
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.pop.problem import FeasibleSet, Problem
 from dolfinx_sos.pop.scales import constraint_scales, outermost_factor
+from dolfinx_sos.workspace import Assembly, Workspace
 
 Array = np.ndarray
 
 
 def assembled_landscape(
-    statement: Statement, feasible: FeasibleSet, x: Array, monitor: Monitor, cleanup: ExitStack
+    statement: Statement, feasible: FeasibleSet, x: Array, monitor: Monitor, workspace: Workspace
 ) -> tuple[Landscape, Survey]:
     """The landscape that all ranks share, and a look around a point. Collective.
 
     The unknowns' present values are where the energy is first linearized.
     """
     unknowns, feasible = statement.unknowns, statement.share_of(feasible)
-    present, (parts, names) = [u.x.array.copy() for u in unknowns.functions], parts_of(unknowns)
-    objective, system = _assembled(statement, feasible, parts, cleanup)
+    present = [u.x.array.copy() for u in unknowns.functions]
+    objective, system = _assembled(statement, feasible, workspace)
     layout = system.layout
     given = [layout.by_kind(s) for s in constraint_scales(feasible, layout.kinds, layout.team.sum)]
     with np.errstate(all="ignore"):
@@ -46,15 +47,41 @@ def assembled_landscape(
         found = survey(
             objective, feasible, system, x, linearized, (given[0], given[1]), monitor.expired
         )
-    far = found.scale * layout.max(outermost_factor(feasible, found.scale))
-    descent = Descent(objective, feasible, system, found.scale, far, monitor.expired)
+    return _landscape(statement, feasible, found.scale, monitor, workspace), found
+
+
+def remembered_landscape(
+    statement: Statement, monitor: Monitor, workspace: Workspace
+) -> Landscape | None:
+    """The same with the sizes of an earlier survey, if there are some. Collective."""
+    feasible = statement.share_of(statement.feasible)
+    _assembled(statement, feasible, workspace)
+    sizes = workspace.sizes
+    return sizes and _landscape(statement, feasible, sizes.scale, monitor, workspace)
+
+
+def _landscape(
+    statement: Statement,
+    feasible: FeasibleSet,
+    scale: Array,
+    monitor: Monitor,
+    workspace: Workspace,
+) -> Landscape:
+    assert workspace.assembly is not None
+    objective, system = workspace.assembly.objective, workspace.assembly.system
+    far = scale * system.layout.max(outermost_factor(feasible, scale))
+    descent = Descent(objective, feasible, system, scale, far, monitor.expired)
     # DOLFINx adds up the cells one by one, so its error grows like the root of their number.
-    growth = max(1.0, math.sqrt(layout.count) / 8)
-    return Landscape(descent, objective, lambda x: growth * abs(objective(x)), names=names), found
+    growth, names = max(1.0, math.sqrt(system.layout.count) / 8), parts_of(statement.unknowns)[1]
+    return Landscape(descent, objective, lambda x: growth * abs(objective(x)), names=names)
 
 
 def polynomial_landscape(
-    statement: Statement, problem: Problem, monitor: Monitor, cleanup: ExitStack
+    statement: Statement,
+    problem: Problem,
+    monitor: Monitor,
+    cleanup: ExitStack,
+    workspace: Workspace,
 ) -> Landscape:
     """The landscape that each rank holds, of the statement's expansion. Collective."""
     parts, names = parts_of(statement.unknowns)
@@ -66,7 +93,7 @@ def polynomial_landscape(
     def careful() -> Landscape:
         """Its forms are compiled only if it is wanted."""
         feasible = statement.share_of(rough.feasible)
-        objective, system = _assembled(statement, feasible, parts, cleanup)
+        objective, system = _assembled(statement, feasible, workspace)
         descent = Descent(objective, feasible, system, rough.scale, rough.far, monitor.expired)
         return Landscape(descent, objective, landscape.magnitude, names=names)
 
@@ -74,11 +101,21 @@ def polynomial_landscape(
 
 
 def _assembled(
-    statement: Statement, feasible: FeasibleSet, parts: Array, cleanup: ExitStack
+    statement: Statement, feasible: FeasibleSet, workspace: Workspace
 ) -> tuple[AssembledEnergy, NewtonSystem]:
-    unknowns, team = statement.unknowns, statement.unknowns.team
-    layout = Layout(unknowns.kinds, parts, unknowns.mesh.topology.dim)
-    if team.size > 1:
-        layout = Spread(layout, *unknowns.ownership(), team)
-    objective = AssembledEnergy(statement, layout.total)
-    return objective, cleanup.enter_context(closing(system_for(objective, feasible, layout)))
+    """The workspace's, if they fit the statement, or else new ones in their place."""
+    unknowns, team, kept = statement.unknowns, statement.unknowns.team, workspace.assembly
+    counts = np.array([unknowns.spread, len(feasible.totals), len(feasible.batches)])
+    structure = [counts, unknowns.variable, unknowns.matrix.data]
+    structure += [batch.variables for batch in feasible.batches]
+    if kept is None or team.max(not all(map(np.array_equal, structure, kept.structure))):
+        workspace.release()
+        layout = Layout(unknowns.kinds, parts_of(unknowns)[0], unknowns.mesh.topology.dim)
+        if team.size > 1:
+            layout = Spread(layout, *unknowns.ownership(), team)
+        objective = AssembledEnergy(statement, layout.total)
+        kept = Assembly(structure, objective, system_for(objective, feasible, layout))
+        workspace.assembly = kept
+    kept.objective.restate(statement)
+    kept.system.recent_at = None
+    return kept.objective, kept.system

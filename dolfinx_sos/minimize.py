@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import ufl
 
 from dolfinx_sos import arguments
-from dolfinx_sos.aliases import Bounds, Condition, Options, Unknown
+from dolfinx_sos.aliases import Bounds, Condition, Functions, Options, Unknown
 from dolfinx_sos.constraints import Constraint, Periodic
-from dolfinx_sos.fem.energy import team_of
+from dolfinx_sos.fem.energy import find_unknowns, team_of
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.landscapes import polynomial_landscape
 from dolfinx_sos.local import snes
+from dolfinx_sos.local.mumps import collect_garbage
+from dolfinx_sos.moments.solver import Solver
 from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.parallel import Team
 from dolfinx_sos.relaxation import Relaxation
 from dolfinx_sos.report import conclude
 from dolfinx_sos.result import Result
@@ -23,6 +27,77 @@ from dolfinx_sos.sdp.threads import blas_threads
 from dolfinx_sos.search.explorer import Explorer
 from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.settings import Settings
+from dolfinx_sos.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of `global_minimize`. Methods are collective.
+
+    Attributes:
+        problem: The energy, unknown, boundary conditions, bounds and constraints.
+    """
+
+    problem: tuple[Any, Any, Any, Any, Any]
+    order: int | None
+    cliques: str
+    solver: str
+    refine: bool
+    tol: float
+    time_limit: float | None
+    max_memory: float | None
+    progress: bool | None
+    solver_options: Options | None
+    petsc_options: Options | None
+
+    def checked_unknown(self) -> Functions:
+        """The unknown, once all that does not depend on the values of data has been checked."""
+        (energy, u, *_), team = self.problem, team_of(self.problem[0])
+        with team.guard():
+            self._checked(team)
+            functions = find_unknowns(energy, u)
+        return functions if isinstance(u, list | tuple) else functions[0]
+
+    def run(self, workspace: Workspace) -> Result:
+        """Solve, with what a workspace holds."""
+        team = team_of(self.problem[0])
+        with team.guard():
+            monitor, settings, solvers = self._checked(team)
+            collect_garbage(team)
+            paper = arguments.asks_for_the_paper(
+                self.order, self.cliques, self.solver, self.refine, self.solver_options
+            )
+            with monitor.stage("expansion"):
+                statement = Statement(
+                    *self.problem, team, spread=not paper, energy=workspace.energy
+                )
+            workspace.energy = statement.energy
+        with statement.restoring(), ExitStack() as cleanup:
+            cleanup.push(lambda failed, *_: workspace.settle(failed=failed is not None))
+            with team.guard(), blas_threads(1), monitor.display(self.progress):
+                routes = Routes(settings, solvers, monitor, cleanup, workspace)
+                with statement.restoring(always=True):
+                    arrival = (
+                        routes.paper(statement, self.cliques) if paper else routes.ladder(statement)
+                    )
+                with monitor.stage("refinement"):
+                    result = conclude(
+                        arrival, self.problem[3], settings, self.petsc_options, monitor
+                    )
+                workspace.note(arrival.statement, arrival.state)
+                return replace(result, timings={**monitor.timings, "total": monitor.elapsed})
+
+    def _checked(self, team: Team) -> tuple[Monitor, Settings, list[Solver]]:
+        arguments.require_relaxation(self.order, self.cliques)
+        arguments.require_search(self.refine, self.tol, self.time_limit, self.progress)
+        monitor = Monitor(team, self.time_limit)
+        snes.require_valid(self.petsc_options)
+        memory = arguments.memory_limit(self.max_memory, team)
+        settings = Settings(
+            self.order, self.problem[3] is None, bool(self.refine), self.tol, memory
+        )
+        solvers = arguments.solvers(self.solver, self.solver_options, settings.refine, monitor)
+        return monitor, settings, solvers
 
 
 def global_minimize(
@@ -75,31 +150,20 @@ def global_minimize(
     Raises:
         SOSError: For bad input, a chosen relaxation that is too large, or infeasible constraints.
     """
-    team = team_of(energy)
-    with team.guard():
-        arguments.require_relaxation(order, cliques)
-        arguments.require_search(refine, tol, time_limit, progress)
-        monitor = Monitor(team, time_limit)
-        snes.require_valid(petsc_options)
-        memory = arguments.memory_limit(max_memory, team)
-        settings = Settings(order, bounds is None, bool(refine), tol, memory)
-        solvers = arguments.solvers(solver, solver_options, settings.refine, monitor)
-        paper = arguments.asks_for_the_paper(order, cliques, solver, refine, solver_options)
-        with monitor.stage("expansion"):
-            statement = Statement(energy, u, bcs, bounds, constraints, team, spread=not paper)
-    with (
-        statement.restoring(),
-        ExitStack() as cleanup,
-        team.guard(),
-        blas_threads(1),
-        monitor.display(progress),
-    ):
-        routes = Routes(settings, solvers, monitor, cleanup)
-        with statement.restoring(always=True):
-            arrival = routes.paper(statement, cliques) if paper else routes.ladder(statement)
-        with monitor.stage("refinement"):
-            result = conclude(arrival, bounds, settings, petsc_options, monitor)
-        return replace(result, timings={**monitor.timings, "total": monitor.elapsed})
+    call = Call(
+        (energy, u, bcs, bounds, constraints),
+        order=order,
+        cliques=cliques,
+        solver=solver,
+        refine=refine,
+        tol=tol,
+        time_limit=time_limit,
+        max_memory=max_memory,
+        progress=progress,
+        solver_options=solver_options,
+        petsc_options=petsc_options,
+    )
+    return call.run(Workspace())
 
 
 def relax(
@@ -125,7 +189,10 @@ def relax(
         statement = Statement(energy, u, bcs, bounds, constraints, team)
     with statement.restoring(always=True), ExitStack() as cleanup, team.guard():
         plan = first_plan(statement, order, cliques, memory)
-        pool = Pool(polynomial_landscape(statement, plan.problem, monitor, cleanup), Settings.tol)
+        workspace = Workspace()
+        cleanup.callback(workspace.release)
+        landscape = polynomial_landscape(statement, plan.problem, monitor, cleanup, workspace)
+        pool = Pool(landscape, Settings.tol)
         pool = Explorer(monitor).begin(pool, np.zeros(plan.problem.size))
         posed = plan, pool.centre, pool.extent
         return Relaxation(lambda: posed, memory)

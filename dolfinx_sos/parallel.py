@@ -10,13 +10,23 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_sos.errors import SOSError
+from dolfinx_sos import machine
+from dolfinx_sos.errors import SOSError, as_ours
 
 
 @dataclass(frozen=True)
 class _Failure:
     message: str
     interrupted: bool
+
+
+_SHARED = "_on_every_rank"
+"""The attribute that marks an error of which all ranks know."""
+
+
+def _is_shared(error: BaseException | None) -> bool:
+    """Whether that holds for an error or for one that led to it."""
+    return error is not None and (_SHARED in vars(error) or _is_shared(error.__cause__))
 
 
 class Team:
@@ -28,7 +38,6 @@ class Team:
 
     def __init__(self, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
-        self._informed = False
 
     def gather(self, value: Any = None) -> list[Any]:
         """Every rank's value. Call it bare before a collective of DOLFINx or PETSc."""
@@ -37,22 +46,31 @@ class Team:
         values = self.comm.allgather(value)
         for rank, received in enumerate(values):
             if isinstance(received, _Failure):
-                self._informed = True
                 kind = KeyboardInterrupt if received.interrupted else SOSError
-                raise kind(f"On rank {rank}: {received.message}")
+                raise self._shared(kind(f"On rank {rank}: {received.message}"))
         return values
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """A block whose errors are raised on every rank."""
+        """A block whose errors are raised on every rank. Blocks may nest.
+
+        Put one inside any block that frees PETSc's objects as it ends, for that is collective too.
+        """
         try:
-            yield
+            with as_ours():
+                yield
         except BaseException as error:
-            if self.size > 1 and not self._informed:
+            if self.size > 1 and not _is_shared(error):
                 message = str(error) if isinstance(error, SOSError) else repr(error)
                 self.comm.allgather(_Failure(message, isinstance(error, KeyboardInterrupt)))
+                self._shared(error)
             raise
         self.gather()
+
+    @staticmethod
+    def _shared(error: BaseException) -> BaseException:
+        vars(error)[_SHARED] = True
+        return error
 
     def join(self, values: np.ndarray) -> np.ndarray:
         """The ranks' arrays, one after the other."""
@@ -73,17 +91,20 @@ class Team:
         """The maximum over ranks, which is NaN if any value is."""
         return float(value if self.size == 1 else np.max(self.gather(value)))
 
-    def neighbours(self) -> int:
-        """How many ranks run on this rank's machine."""
-        name = MPI.Get_processor_name()
-        return self.gather(name).count(name)
-
     def threads(self) -> int:
-        """This rank's share of its machine's cores, at most `OMP_NUM_THREADS`."""
-        cores = os.cpu_count() or 1
-        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-        # Ranks outside the team compete for cores too, but cannot be asked where they run.
-        rivals = self.neighbours() * max(1, MPI.COMM_WORLD.size // self.size)
-        setting = os.environ.get("OMP_NUM_THREADS", "")
-        cap = int(setting) if setting.isdigit() else cores
-        return max(1, min(allowed, cores // rivals, cap))
+        """This rank's share of the cores that it may use."""
+        name, cores = MPI.Get_processor_name(), machine.own_cores()
+        fellows = [theirs for place, theirs in self.gather((name, cores)) if place == name]
+        rivals = sum(bool(cores & theirs) for theirs in fellows)
+        # Ranks outside the team compete too, unless they are pinned apart, but cannot be asked.
+        teams = max(1, MPI.COMM_WORLD.size // self.size)
+        rivals *= teams if len(cores) == os.cpu_count() else 1
+        quota = machine.cpu_quota() / (len(fellows) * teams)
+        return max(1, int(min(len(cores) / rivals, quota, machine.thread_cap())))
+
+    def memory(self) -> float:
+        """The bytes that are free for all ranks together."""
+        name = MPI.Get_processor_name()
+        return self.sum(
+            min(machine.free_memory() / self.gather(name).count(name), machine.own_memory())
+        )

@@ -1,13 +1,12 @@
 """From the end of a search to the user's Function and a `Result`."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_sos.aliases import Bounds, Options
-from dolfinx_sos.errors import SOSError
+from dolfinx_sos.errors import SOSError, warn
 from dolfinx_sos.fem.bounds import as_bounds
 from dolfinx_sos.fem.snapshot import Snapshot
 from dolfinx_sos.fem.statement import Statement
@@ -34,8 +33,6 @@ _ON_A_BOX = (
     "The whole space left a gap, so the bound holds only on a box that was chosen around the "
     "candidates. There may be lower points outside it. Give bounds to state the set yourself."
 )
-_CALLER = 3
-"""The frames from `conclude` up to the user's call."""
 
 
 def conclude(
@@ -96,7 +93,7 @@ def conclude(
         notes.append("The list of minimizers may be incomplete: other points may be as low.")
     if certified and box is not None:
         message = f"The minimum is certified on a box only: {result._set}. {_ON_A_BOX}"
-        warnings.warn(message, stacklevel=_CALLER)
+        warn(message)
     return replace(
         result,
         energy=best.value,

@@ -18,7 +18,7 @@ from dolfinx_sos.fem.parts import held_sizes
 from dolfinx_sos.fem.screening import written_degree
 from dolfinx_sos.fem.statement import Statement
 from dolfinx_sos.fem.underestimates import Underestimates
-from dolfinx_sos.landscapes import assembled_landscape, polynomial_landscape
+from dolfinx_sos.landscapes import assembled_landscape, polynomial_landscape, remembered_landscape
 from dolfinx_sos.limits import LADDER_DEGREE
 from dolfinx_sos.local.landscape import Landscape
 from dolfinx_sos.moments.cost import Cost, least_cost
@@ -40,6 +40,7 @@ from dolfinx_sos.search.settings import Settings
 from dolfinx_sos.search.surrogates import Surrogate, Surrogates
 from dolfinx_sos.search.tangent import Tangent
 from dolfinx_sos.status import Method, Status
+from dolfinx_sos.workspace import Sizes, Workspace
 
 Array = np.ndarray
 
@@ -73,12 +74,14 @@ class Routes:
 
     Attributes:
         cleanup: Frees the factorizations when the call ends.
+        workspace: What earlier solves have left, and what this one leaves.
     """
 
     settings: Settings
     solvers: Sequence[Solver]
     monitor: Monitor
     cleanup: ExitStack
+    workspace: Workspace
 
     def paper(self, statement: Statement, cliques: str) -> Arrival:
         """The hierarchy alone. Raises if its first relaxation is too large."""
@@ -86,8 +89,11 @@ class Routes:
         with monitor.stage("expansion"):
             plan = first_plan(statement, settings.order, cliques, settings.max_memory)
             plan.require_room(settings.max_memory)
-        hierarchy = Hierarchy(plan, self.solvers, settings, monitor, held_sizes(statement.unknowns))
-        state = State(self._explored(statement, plan, []))
+        held, numberings = held_sizes(statement.unknowns), self.workspace.numberings
+        hierarchy = Hierarchy(plan, self.solvers, settings, monitor, held, numberings=numberings)
+        given, landscape = statement.unknowns.read(), self._polynomial(statement, plan)
+        pool = Explorer(monitor).begin(Pool(landscape, settings.tol), given, self._known(statement))
+        state = State(pool)
         state = climb(state, [hierarchy], Explorer(monitor), monitor.expired)
         return Arrival(statement, state, int(plan.orders.max(initial=1)), plan)
 
@@ -108,7 +114,8 @@ class Routes:
         ):
             with suppress(OrderLimitError):
                 whole = statement.whole()
-                return self._expanded(whole, self._plan(whole, math.inf), densities, [], ())
+                plan = self._plan(whole, math.inf)
+                return self._expanded(whole, plan, densities, self._known(whole), ())
         return self._assembled(statement, densities)
 
     def _densities(self, statement: Statement) -> list[Density] | None:
@@ -134,16 +141,45 @@ class Routes:
     ) -> tuple[Underestimates, State, list[Rung]]:
         """Descend by assembly, and climb the rungs that take one factorization at most."""
         monitor, share = self.monitor, statement.share_of(statement.feasible)
+        workspace = self.workspace
         minorants = Underestimates(statement, share, densities, summed=False)
         proofs = self._in_case_time_runs_out(minorants, ())
+        rungs: list[Rung] = [Tangent(minorants, monitor), Floor(minorants, monitor)]
         with monitor.stage("candidates"):
             x = np.clip(statement.unknowns.read(), share.lower, share.upper)
+        if workspace.tangent and (kept := remembered_landscape(statement, monitor, workspace)):
+            with statement.restoring(always=True):
+                state = self._resumed(statement, kept, x, rungs[0], proofs)
+            if state is not None and workspace.sizes and workspace.sizes.suit(state.pool):
+                return minorants, state, rungs
+        with monitor.stage("candidates"):
             landscape, found = assembled_landscape(
-                statement, statement.feasible, x, monitor, self.cleanup
+                statement, statement.feasible, x, monitor, workspace
             )
-        pool = Explorer(monitor).begin_thriftily(Pool(landscape, self.settings.tol), found)
-        rungs: list[Rung] = [Tangent(minorants, monitor), Floor(minorants, monitor)]
-        return minorants, self._climb(State(pool, proofs), rungs), rungs
+        pool = Pool(landscape, self.settings.tol)
+        pool = Explorer(monitor).begin_thriftily(pool, found, self._known(statement))
+        state = self._climb(State(pool, proofs), rungs)
+        workspace.sizes = Sizes.of(state.pool) if workspace.lasting else None
+        return minorants, state, rungs
+
+    def _known(self, statement: Statement) -> list[Array]:
+        """The points of earlier solves, in a statement's variables."""
+        return [statement.unknowns.read_arrays(arrays) for arrays in self.workspace.points]
+
+    def _resumed(
+        self,
+        statement: Statement,
+        landscape: Landscape,
+        given: Array,
+        tangent: Rung,
+        proofs: tuple[Proof, ...],
+    ) -> State | None:
+        """The end of the search, if the tangent proves what an earlier minimizer leads to."""
+        known = [statement.unknowns.read_arrays(arrays) for arrays in self.workspace.starts()]
+        known += [given] * all(landscape.layout.max(given != x) for x in known)
+        pool = Explorer(self.monitor).resume(Pool(landscape, self.settings.tol), known)
+        state = self._climb(State(pool, proofs), [tangent])
+        return state if state.settled and not state.pool.runaway else None
 
     def _least_cost(self, sizes: Array, order: int) -> Cost:
         own, team = least_cost(sizes, np.full(len(sizes), order)), self.monitor.team
@@ -210,7 +246,8 @@ class Routes:
             except (MemoryLimitError, OrderLimitError) as error:
                 halt = Halt(Status.GAP, str(error))
             else:
-                landscape.descent.system.close()
+                if not self.workspace.lasting:
+                    self.workspace.release()
                 starts = [whole.unknowns.read_arrays(arrays) for arrays in points]
                 return self._expanded(whole, plan, densities, starts, state.proofs)
         cheaper = pointwise.offer(state)
@@ -232,17 +269,25 @@ class Routes:
         monitor, settings = self.monitor, replace(self.settings, insist=False)
         minorants = Underestimates(statement, plan.problem.feasible, densities, summed=True)
         proofs = self._in_case_time_runs_out(minorants, proofs)
-        pool, tilted = self._explored(statement, plan, starts), Tilted(minorants, monitor)
-        held = held_sizes(statement.unknowns)
-        hierarchy = Hierarchy(plan, self.solvers, settings, monitor, held, tilted.confinement)
-        rungs: list[Rung] = [
-            Tangent(minorants, monitor),
-            Floor(minorants, monitor),
-            self._pointwise(minorants, pool.landscape, plan.least_cost),
-            Branching(hierarchy, monitor),
-            tilted,
-        ]
-        state = self._climb(State(pool, proofs), rungs)
+        given, landscape = statement.unknowns.read(), self._polynomial(statement, plan)
+        tangent, tilted = Tangent(minorants, monitor), Tilted(minorants, monitor)
+        state = None
+        if self.workspace.tangent and plan.problem.size:
+            state = self._resumed(statement, landscape, given, tangent, proofs)
+        if state is None:
+            held, kept = held_sizes(statement.unknowns), self.workspace.numberings
+            hierarchy = Hierarchy(
+                plan, self.solvers, settings, monitor, held, tilted.confinement, kept
+            )
+            rungs: list[Rung] = [
+                tangent,
+                Floor(minorants, monitor),
+                self._pointwise(minorants, landscape, plan.least_cost),
+                Branching(hierarchy, monitor),
+                tilted,
+            ]
+            pool = Explorer(monitor).begin(Pool(landscape, settings.tol), given, starts)
+            state = self._climb(State(pool, proofs), rungs)
         return Arrival(statement, state, int(plan.orders.max(initial=1)), plan)
 
     def _in_case_time_runs_out(
@@ -263,11 +308,11 @@ class Routes:
         threads, memory = self.solvers[0].threads, self.settings.max_memory
         return Pointwise(minorants, landscape, self.monitor, threads, memory, seconds)
 
-    def _explored(self, statement: Statement, plan: Plan, starts: list[Array]) -> Pool:
+    def _polynomial(self, statement: Statement, plan: Plan) -> Landscape:
         with self.monitor.stage("candidates"):
-            given = statement.unknowns.read()
-            landscape = polynomial_landscape(statement, plan.problem, self.monitor, self.cleanup)
-        return Explorer(self.monitor).begin(Pool(landscape, self.settings.tol), given, starts)
+            return polynomial_landscape(
+                statement, plan.problem, self.monitor, self.cleanup, self.workspace
+            )
 
     def _climb(self, state: State, rungs: Sequence[Rung]) -> State:
         return climb(replace(state, halt=None), rungs, Explorer(self.monitor), self.monitor.expired)

@@ -13,7 +13,7 @@ from test_docs import examples
 ROOT = Path(__file__).parents[1]
 EXAMPLE = examples(ROOT / "README.md")[0]
 
-# Most scripts load PETSc first, and with it a second METIS.
+# Most scripts load PETSc first.
 PREAMBLE = "from mpi4py import MPI; import dolfinx.fem.petsc, dolfinx_sos\n"
 
 needs_wheel = pytest.mark.skipif(

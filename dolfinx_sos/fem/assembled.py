@@ -49,8 +49,13 @@ class AssembledEnergy:
             pairs += [block.pattern] if i == j else [block.pattern, block.pattern[::-1]]
         rows, columns = (_joined([pair[side] for pair in pairs], np.int32) for side in (0, 1))
         self.pattern = rows, columns
+        self.restate(statement)
+
+    def restate(self, statement: Statement) -> None:
+        """Turn to a statement with the same form and free DOFs, and any data."""
+        self._statement, nothing = statement, np.zeros(0)
         self._valued: tuple[Array | None, float] = (None, 0.0)
-        self._derived: tuple[Array | None, tuple[Array, Array]] = (None, (rows, rows))
+        self._derived: tuple[Array | None, tuple[Array, Array]] = (None, (nothing, nothing))
 
     def __call__(self, x: Array) -> float:
         """The energy. It counts as infinite where it is undefined."""

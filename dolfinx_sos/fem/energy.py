@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 import ufl.classes as uc
 from dolfinx import fem
+from ffcx.analysis import analyze_ufl_objects
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
@@ -91,16 +92,22 @@ def find_unknowns(form: Any, u: Any) -> list[Any]:
 
 
 class Energy:
-    """A scalar form in some unknown Functions."""
+    """A scalar form in some unknown Functions. Nothing that it keeps depends on their values.
+
+    Attributes:
+        lowered: Physical quantities in terms of the reference cell, as far as they were needed.
+    """
 
     def __init__(
         self, form: Any, functions: Sequence[Any], team: Team, *, checked: bool = True
     ) -> None:
         self.form, self._team = form, team
+        self.lowered: dict[Any, Any] = {}
         if checked:
-            self._require_valid(functions)
+            self.require_valid(functions)
 
-    def _require_valid(self, functions: Sequence[Any]) -> None:
+    def require_valid(self, functions: Sequence[Any]) -> None:
+        """Raise unless the form and the present values of its Constants are accepted."""
         form = self.form
         mesh = mesh_of(form)
         if mesh.topology.cell_type.name in ("prism", "pyramid"):
@@ -152,6 +159,11 @@ class Energy:
     def groups(self) -> list[Any]:
         """The integrals, added up as FFCx does."""
         return grouped(self.form)
+
+    @cached_property
+    def pulled_back(self) -> list[Any]:
+        """The same on the reference cell, as FFCx compiles them."""
+        return analyze_ufl_objects([self.form], np.float64).form_data[0].integral_data
 
     def assemble(self) -> float:
         """The value at the Functions' present values. Collective."""

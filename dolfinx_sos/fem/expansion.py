@@ -53,7 +53,7 @@ def expand(energy: Energy, unknowns: Unknowns, memory: float = math.inf) -> Poly
     _require_room(energy.form, unknowns, degree, memory)
     written = [integral.integrand() for integral in energy.form.integrals()]
     batches: list[Batch] = []
-    for integrand, sides, weights in integrals(energy.form, energy.compiled):
+    for integrand, sides, weights in integrals(energy):
         batches += _walk(
             integrand, written, degree, unknowns, sides, weights, memory, Value.integral
         )

@@ -49,7 +49,9 @@ def densities_of(energy: Energy, functions: Sequence[Any], fence: Any = None) ->
                 # A negative weight turns a density upside down. Any exact rule has the same sum.
                 rule = rule | {"quadrature_rule": "Xiao-Gimbutas"}
                 sides, weights = located(energy.form, energy.compiled, data, rule)
-            references = [Reference(functions, side.points, weights) for side in sides]
+            references = [
+                Reference(functions, side.points, weights, energy.lowered) for side in sides
+            ]
             step = max(1, _CHUNK_POINTS // len(weights))
             # Only the plain tracer sees that roots cancel, as in sqrt(inner(u, u))**4.
             kind, integrand = Tracer, integral.integrand()

@@ -1,7 +1,6 @@
 """Physical values and derivatives on one side of a chunk of entities: data, or arguments."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -24,16 +23,24 @@ Array = np.ndarray
 class Reference:
     """What all chunks of one side of an integral share.
 
-    Attributes:
-        lowered: Writes a physical quantity in terms of the reference cell.
+    Args:
+        lowered: Where to keep the results of that method.
     """
 
-    def __init__(self, functions: Sequence[Any], points: Array, weights: Array) -> None:
+    def __init__(
+        self, functions: Sequence[Any], points: Array, weights: Array, lowered: dict[Any, Any]
+    ) -> None:
         self.functions, self.weights, self._points = functions, weights, points
         self.mesh = functions[0].function_space.mesh
         self.cell_nodes = self.mesh.geometry.dofmaps[0]
-        self.lowered = lru_cache(None)(_lowered)
+        self._lowered = lowered
         self._tables: dict[tuple[Any, int], list[tuple[Array, Array]]] = {}
+
+    def lowered(self, expression: Any) -> Any:
+        """A physical quantity in terms of the reference cell."""
+        if expression not in self._lowered:
+            self._lowered[expression] = _lowered(expression)
+        return self._lowered[expression]
 
     def number(self, function: Any) -> int | None:
         """A Function's position among the unknowns, or None for data."""

@@ -6,19 +6,20 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem
-from ffcx.analysis import analyze_ufl_objects
 from ffcx.element_interface import create_quadrature, map_facet_points
 from ffcx.ir import elementtables
 
 from dolfinx_sos.errors import SOSError
+from dolfinx_sos.fem.energy import Energy
 from dolfinx_sos.fem.sample import Side
 
 Array = np.ndarray
 
 
-def integrals(form: Any, compiled: Any) -> Iterator[tuple[Any, list[Side], Array]]:
+def integrals(energy: Energy) -> Iterator[tuple[Any, list[Side], Array]]:
     """Each lowered integrand, with the sides of this rank's entities and the weights."""
-    for data in analyze_ufl_objects([form], np.float64).form_data[0].integral_data:
+    form, compiled = energy.form, energy.compiled
+    for data in energy.pulled_back:
         for integral in data.integrals:
             yield integral.integrand(), *located(form, compiled, data, integral.metadata())
 

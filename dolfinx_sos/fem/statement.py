@@ -27,7 +27,8 @@ from dolfinx_sos.pop.problem import FeasibleSet, Problem
 Array = np.ndarray
 
 
-def _listed(items: Any) -> list[Any]:
+def listed(items: Any) -> list[Any]:
+    """An argument that may be None, one item or several, as a list."""
     if items is None:
         return []
     # UFL expressions and arrays of no dimension look iterable, but are not.
@@ -55,18 +56,23 @@ class Statement:
         team: Team,
         *,
         spread: bool = False,
+        energy: Energy | None = None,
     ) -> None:
-        """With `spread`, each rank holds only its own variables and constraints, if it can."""
+        """With `spread`, each rank holds only its own variables and constraints, if it can.
+
+        An `energy` of the same form brings along what has been compiled.
+        """
         self.arguments = form, u, bcs, bounds, constraints = (
             form,
             u,
-            _listed(bcs),
+            listed(bcs),
             bounds,
-            _listed(constraints),
+            listed(constraints),
         )
         functions = find_unknowns(form, u)
         self._several = isinstance(u, list | tuple)
-        self.energy = Energy(form, functions, team)
+        self.energy = energy or Energy(form, functions, team, checked=False)
+        self.energy.require_valid(functions)
         for constraint in constraints:
             if not isinstance(constraint, Constraint | Periodic):
                 raise SOSError(
@@ -92,9 +98,7 @@ class Statement:
 
     def again(self) -> "Statement":
         """A whole statement, from the arguments as they are now."""
-        statement = Statement(*self.arguments, self.unknowns.team)
-        statement.energy = self.energy
-        return statement
+        return Statement(*self.arguments, self.unknowns.team, energy=self.energy)
 
     def with_energy(self, form: Any) -> "Statement":
         """The same variables and set, under another energy."""

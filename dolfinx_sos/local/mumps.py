@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx_sos.errors import SOSError
 from dolfinx_sos.local.band import Solve
 from dolfinx_sos.local.layout import Layout
+from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.rounding import UNIT
 
 Array = np.ndarray
@@ -28,6 +29,13 @@ _LEAST_PATIENCE, _MOST_PATIENCE = 3, 40
 def has_mumps() -> bool:
     """Whether PETSc was built with MUMPS."""
     return _has("mumps")
+
+
+def collect_garbage(team: Team) -> None:
+    """Free the objects that all ranks have dropped, which petsc4py only lists. Collective."""
+    if team.size > 1:
+        team.gather()
+        _petsc.garbage_cleanup(team.comm)
 
 
 def _has(package: str) -> bool:

@@ -1,7 +1,8 @@
 """The last Newton steps, by PETSc SNES, from a descent's end."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_sos.errors import SOSError
+from dolfinx_sos.errors import SOSError, warn
 from dolfinx_sos.local.descent import Descent, Point
 from dolfinx_sos.local.lagrangian import AugmentedLagrangian
+from dolfinx_sos.local.layout import Layout
 from dolfinx_sos.local.model import NO_SHIFT, Model
 from dolfinx_sos.local.mumps import PetscMatrix, has_mumps
 from dolfinx_sos.local.projection import restored
@@ -30,6 +32,9 @@ _DEFAULTS = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
 }
+_PRINTS = re.compile("monitor|view|converged_reason")
+_REPORTS = re.compile(r"(\w+_)?(snes|ksp|pc|mat)_(view(_\w+)?|converged_reason)")
+"""Options that are read after a solve, and print."""
 _SETTLED = 1e3
 """A gradient within this many times its rounding is not worth a factorization."""
 _SPRING = 1e2
@@ -47,7 +52,8 @@ def _solver(team: Team, defaults: Mapping[str, object], options: Options) -> Ite
         for key, value in settings.items():
             database[key] = value
         snes.setFromOptions()
-        yield snes
+        with team.guard():
+            yield snes
     except _petsc.Error as error:
         raise SOSError(f"PETSc SNES failed. Check petsc_options. {error}") from error
     finally:
@@ -62,9 +68,36 @@ def require_valid(options: Options) -> None:
         isinstance(options, Mapping) and all(isinstance(key, str) for key in options)
     ):
         raise SOSError('petsc_options must be a dict, such as {"snes_monitor": None}.')
-    if options:
-        with _solver(Team(), _DEFAULTS, options):
-            pass
+    if options and (unknown := _unread(options)):
+        warn(
+            f"PETSc does not read {', '.join(map(repr, unknown))} in petsc_options. Check the "
+            "spelling, and that it is an option of the chosen solvers."
+        )
+
+
+def _unread(options: Mapping[str, object]) -> list[str]:
+    """The keys that PETSc ignores. Some are read only in a solve, so a tiny one is made."""
+
+    def unread(snes: Any, keys: Iterable[str]) -> list[str]:
+        database = _petsc.Options(snes.getOptionsPrefix())
+        return [key for key in keys if not database.used(key)]
+
+    with _solver(Team(), _DEFAULTS, options) as snes:
+        left = [key for key in unread(snes, options) if not _REPORTS.fullmatch(key)]
+    quiet = {key: options[key] for key in options if key in left or not _PRINTS.search(key)}
+    defaults = _DEFAULTS | {"pc_factor_mat_solver_type": "mumps"} if has_mumps() else _DEFAULTS
+    one = np.zeros(1, int)
+    stored = PetscMatrix(Layout(one, one), one, one, 0, upper=False)
+    stored.fill(np.ones(1), np.zeros((0, 1)), np.zeros(1))
+    with closing(stored), _solver(Team(), defaults, quiet) as snes:
+        snes.setFunction(lambda _, x, out: stored.put(stored.get(x) - 1, out), stored.right)
+        snes.setJacobian(lambda *_: None, stored.matrix)
+        try:
+            if left:
+                snes.solve(None, stored.solution)
+        except _petsc.Error:  # A solver may refuse so small a matrix, which proves nothing.
+            return []
+        return unread(snes, left)
 
 
 def polish(descent: Descent, start: Point, options: Options) -> Point:
@@ -112,6 +145,7 @@ def _solved(
     def residual(_: Any, state: Any, out: Any) -> None:
         gradient = merit.derivatives(x + stored.get(state) * sizes * np.sqrt(unit))[0]
         stored.put(free * gradient * sizes / np.sqrt(unit), out)
+        layout.team.gather()
 
     def jacobian(_: Any, state: Any, __: Any, ___: Any) -> None:
         _, entries, dense = merit.derivatives(x + stored.get(state) * sizes * np.sqrt(unit))

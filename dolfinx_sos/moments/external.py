@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from dolfinx_sos.moments.native import NativeSolver
 from dolfinx_sos.moments.solver import Ending, Solution
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team
+from dolfinx_sos.sdp import mosek_task
 from dolfinx_sos.sdp.cones import Cones
 from dolfinx_sos.sdp.picos import PicosModel
 from dolfinx_sos.sdp.threads import blas_threads
@@ -45,12 +48,23 @@ class PicosSolver:
         """Solve. The bound takes nothing on trust."""
         monitor, solution = self.monitor, Solution(Ending.STALLED, -math.inf)
         if monitor.team.rank == 0:
-            options = {**monitor.limit_as("timelimit"), **self.options}
-            with blas_threads(self.threads):
-                answer = PicosModel(relaxation.program).solve(self.name, options)
+            direct = self.name == "mosek" and self.options.keys() <= mosek_task.OPTIONS
+            with blas_threads(self.threads), mosek_task.mosek_errors():
+                if direct:
+                    solve = mosek_task.MosekModel(relaxation.program).solve
+                else:
+                    solve = partial(PicosModel(relaxation.program).solve, self.name)
+                answer = solve(self._with_time_left())
             solution = solution if answer is None else _checked(relaxation, *answer)
         solution = monitor.team.gather(solution)[0]
         return replace(solution, ending=Ending.TIME_LIMIT) if monitor.expired() else solution
+
+    def _with_time_left(self) -> dict[str, Any]:
+        """The options, once the hand-over has had its time."""
+        options: dict[str, Any] = dict(self.options)
+        for key, left in self.monitor.limit_as("timelimit").items():
+            options[key] = min(left, options.get(key) or left)
+        return options
 
     def certify(self, relaxation: MomentRelaxation, accuracy: float) -> Solution:
         """A general solver has no shorter way than to solve."""

@@ -1,7 +1,8 @@
 """Two uses of the native solver: solving a relaxation, and certifying a candidate."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,10 @@ from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.solver import Ending, Solution
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team
+from dolfinx_sos.sdp.dissection import Dissection
 from dolfinx_sos.sdp.interior_point import InteriorPoint, Iterate
 from dolfinx_sos.sdp.packs import DOUBLE
+from dolfinx_sos.sdp.program import BlockProgram
 
 Array = np.ndarray
 
@@ -65,7 +68,16 @@ class NativeSolver:
         enough: float = math.inf,
     ) -> Solution:
         """Solve until the bound is within `accuracy(value)` of the optimum, or is `enough`."""
-        solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
+        with self._method(relaxation.program, relaxation.dissection) as solver:
+            return self._solve(solver, relaxation, accuracy, enough)
+
+    def _solve(
+        self,
+        solver: InteriorPoint,
+        relaxation: MomentRelaxation,
+        accuracy: Callable[[float], float],
+        enough: float,
+    ) -> Solution:
         progress, ending, tries = _Progress(), None, 0
         bound, value, y, gram = -math.inf, math.nan, None, solver.cones.zeros()
         start, watched = relaxation.uniform_moments(), math.inf
@@ -109,8 +121,13 @@ class NativeSolver:
         Gram matrices end it. Moments with a negative objective show that there are none.
         """
         program = relaxation.program.without_first_rows()
-        solver = InteriorPoint(program, relaxation.dissect(program), self.dtype, self.threads)
-        start = relaxation.uniform_moments() * program.free
+        with self._method(program, relaxation.dissect(program)) as solver:
+            return self._certify(solver, relaxation, accuracy)
+
+    def _certify(
+        self, solver: InteriorPoint, relaxation: MomentRelaxation, accuracy: float
+    ) -> Solution:
+        start = relaxation.uniform_moments() * solver.cones.program.free
         progress, ending, bound, tries = _Progress(), None, -math.inf, 0
         for number, now in enumerate(solver.iterates(start)):
             self._show(number, now, f"certifying the candidate, residual {now.residual:.1e}")
@@ -134,16 +151,22 @@ class NativeSolver:
 
         The Gram matrices then grow along a ray, on which they prove that zero is positive.
         """
-        solver = InteriorPoint(relaxation.program, relaxation.dissection, self.dtype, self.threads)
-        zero = relaxation.without_objective()
-        for number, now in enumerate(solver.iterates(relaxation.uniform_moments())):
-            self._show(number, now, "looking for a contradiction among the constraints")
-            if now.gram_value > now.moment_value and self._bound(zero, solver, now.gram) > 0:
-                return True
-            hopeless = now.relaxation < _MOMENTS_EXIST or number >= self.max_iterations
-            if hopeless or self.monitor.expired():
-                break
+        with self._method(relaxation.program, relaxation.dissection) as solver:
+            zero = relaxation.without_objective()
+            for number, now in enumerate(solver.iterates(relaxation.uniform_moments())):
+                self._show(number, now, "looking for a contradiction among the constraints")
+                if now.gram_value > now.moment_value and self._bound(zero, solver, now.gram) > 0:
+                    return True
+                hopeless = now.relaxation < _MOMENTS_EXIST or number >= self.max_iterations
+                if hopeless or self.monitor.expired():
+                    break
         return False
+
+    @contextmanager
+    def _method(self, program: BlockProgram, dissection: Dissection) -> Iterator[InteriorPoint]:
+        solver = InteriorPoint(program, dissection, self.dtype, self.threads)
+        with closing(solver), program.sharing.team.guard():
+            yield solver
 
     def _bound(self, relaxation: MomentRelaxation, solver: InteriorPoint, gram: Array) -> float:
         with self.monitor.stage("certificate"):

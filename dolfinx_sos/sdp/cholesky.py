@@ -57,6 +57,11 @@ class Cholesky:
                 return False
         return True
 
+    def close(self) -> None:
+        """Free what the garbage collector cannot."""
+        if self._interface is not None:
+            self._interface.close()
+
     def _attempt(self) -> bool:
         arguments = (self._dissection.fronts, self._dissection.elements, self.values, self._boost)
         storage = (self._factor, self._panels, self._stack, self._slots)

@@ -33,6 +33,7 @@ class InterfaceSystem:
         self._dense: Any = None
         if self._size and has_mumps():
             self._matrix = self._upper_triangle([np.searchsorted(used, s) for s in everyones])
+            self._vectors = self._matrix.createVecs()
             self._solver = _petsc.PC().create(self._team.comm)
             self._solver.setType("cholesky")
             self._solver.setFactorSolverType("mumps")
@@ -55,6 +56,7 @@ class InterfaceSystem:
             far[own] += np.sum(rows >= last)
         widths = np.arange(len(near), 0, -1, dtype=near.dtype)
         room = np.minimum(near, widths), far.clip(0, size - last)
+        team.gather()
         matrix = _petsc.Mat().createSBAIJ(((last - first, size),) * 2, 1, room, comm=team.comm)
         matrix.setOption(_petsc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         matrix.setOption(_petsc.Mat.Option.SPD, True)
@@ -76,11 +78,13 @@ class InterfaceSystem:
                 i, j = order[first : first + _ROWS_AT_ONCE, None], order[first:]
                 values = triangle[np.maximum(i, j), np.minimum(i, j)]
                 self._matrix.setValues(self._rows[i], self._rows[j], values, addv=True)
+            self._team.gather()
             self._matrix.assemble()
             self._solver.setFailedReason(0)
             self._solver.setUp()
             factor = self._solver.getFactorMatrix()
             failed = factor.getMumpsInfog(1) < 0 or factor.getMumpsInfog(12) > 0
+            factor.destroy()
         return not self._team.max(bool(failed))
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -92,7 +96,15 @@ class InterfaceSystem:
             whole[rows] += part
         if self._solver is None:
             return scipy.linalg.lapack.dpotrs(self._dense, whole)[0][self._rows]
-        x, b = self._matrix.createVecs()
+        x, b = self._vectors
         b.array[:] = whole[slice(*b.getOwnershipRange())]
+        self._team.gather()
         self._solver.apply(b, x)
         return self._team.join(x.array)[self._rows]
+
+    def close(self) -> None:
+        """Free PETSc's objects. Each holds a communicator, of which MPI has only so many."""
+        if self._solver is not None:
+            for item in (self._solver, *self._vectors, self._matrix):
+                item.destroy()
+            self._solver = None

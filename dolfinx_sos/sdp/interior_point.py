@@ -101,6 +101,10 @@ class InteriorPoint:
             if not (primal or dual) or not self._evaluate(y):
                 return
 
+    def close(self) -> None:
+        """Free what the garbage collector cannot."""
+        self._cholesky.close()
+
     def _begin(self, start: Array) -> Array:
         """Set S from the start, relaxing blocks that are not definite, and put X = S⁻¹."""
         y = widened(start, self.cones.dtype)

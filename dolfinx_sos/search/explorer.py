@@ -29,8 +29,8 @@ class Explorer:
         """Descend from known points, from a given one, from zero and from two constants."""
         return self.descend(pool, [*known, *_usual_starts(pool, given)], limit.TRIAL_STEPS)
 
-    def begin_thriftily(self, pool: Pool, found: Survey) -> Pool:
-        """Descend from the most promising start alone, and put off the others."""
+    def begin_thriftily(self, pool: Pool, found: Survey, known: Sequence[Array] = ()) -> Pool:
+        """Descend from known points and the most promising start, and put off the others."""
         descent, given, starts = pool.landscape.descent, found.start, found.starts
         if descent.constraints.exist:
             smooth = [sign * descent.scale * found.shape for sign in (1, -1)]
@@ -38,7 +38,15 @@ class Explorer:
                 points = [descent.at(descent.restored(x)) for x in (given, *starts[:1], *smooth)]
             starts = [p.x for p in sorted(points, key=lambda p: (not p.feasible, p.value))]
         pool = replace(pool, waiting=(*starts[1:3], *_usual_starts(pool, given)))
-        return self.descend(pool, starts[:1], limit.FULL_STEPS)
+        return self.descend(pool, [*known, *starts[:1]], limit.FULL_STEPS)
+
+    def resume(self, pool: Pool, known: Sequence[Array]) -> Pool:
+        """Descend from the lowest of some points that were minimizers for other data."""
+        descent = pool.landscape.descent
+        with self.monitor.stage("candidates"), np.errstate(all="ignore"):
+            points = [descent.at(descent.restored(x)) for x in known]
+        lowest = min(points, key=lambda point: (not point.feasible, point.value))
+        return self.descend(pool, [lowest.x] * math.isfinite(lowest.value), limit.TRIAL_STEPS)
 
     def prepare(self, pool: Pool, seconds: float) -> Pool:
         """Descend from as many other points as a bound of this cost deserves."""

@@ -26,7 +26,7 @@ from dolfinx_sos.search.pool import Pool
 from dolfinx_sos.search.rung import Halt, Proof, State, Step
 from dolfinx_sos.search.settings import Settings
 from dolfinx_sos.search.trial import Attempt, Goal, Trial
-from dolfinx_sos.search.workshop import Workshop
+from dolfinx_sos.search.workshop import Numberings, Workshop
 from dolfinx_sos.status import Method, Status
 
 _STATUSES = {Ending.STALLED: Status.STALLED, Ending.ITERATION_LIMIT: Status.ITERATION_LIMIT}
@@ -40,6 +40,7 @@ class Hierarchy:
         solvers: From fast to precise.
         held: For each variable, the size of the values of its kind that are not free.
         confine: Finds a box that is proven to hold the minimizers.
+        numberings: Those of earlier solves.
     """
 
     def __init__(
@@ -50,10 +51,17 @@ class Hierarchy:
         monitor: Monitor,
         held: np.ndarray | float = 0.0,
         confine: Callable[[Pool], tuple[np.ndarray, np.ndarray] | None] = lambda pool: None,
+        numberings: Numberings | None = None,
     ) -> None:
         self._solvers, self._settings, self._held = solvers, settings, held
         self._first = loosened(first) if solvers[0].certifies else first
-        self.workshop = Workshop(solvers, settings.max_memory, monitor, hasty=not settings.insist)
+        self.workshop = Workshop(
+            solvers,
+            settings.max_memory,
+            monitor,
+            numberings or Numberings(),
+            hasty=not settings.insist,
+        )
         self._monitor, self._confine = monitor, confine
 
     def offer(self, state: State) -> Step | Halt:

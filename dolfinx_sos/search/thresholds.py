@@ -238,3 +238,12 @@ SPLIT_MARGIN = 0.1
 """Of an interval, that each half keeps at least. Otherwise one might never shrink."""
 STARTS_A_PART = 2
 """Descents from each part's moments. The parts are many, and their points are often the same."""
+
+# Solving again.
+
+KEPT_POINTS = 4
+"""Earlier local minimizers that are tried. A runner-up may have overtaken the last answer."""
+KEPT_NUMBERINGS = 3
+"""A search seldom uses more relaxations, and each numbering is as large as the polynomial."""
+DRIFT = 4.0
+"""The factor by which the answer's size may change before the energy is surveyed again."""

@@ -1,6 +1,7 @@
 """Building relaxations around the best point, and turning a solver's work on them into proofs."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +14,8 @@ from dolfinx_sos.moments.numbering import Numbering
 from dolfinx_sos.moments.solver import Ending, Solution, Solver
 from dolfinx_sos.moments.tightening import Reserve
 from dolfinx_sos.monitor import Monitor
+from dolfinx_sos.parallel import Team
+from dolfinx_sos.pop.cliques import Cliques
 from dolfinx_sos.pop.rounding import ROUNDING
 from dolfinx_sos.search import thresholds as limit
 from dolfinx_sos.search.plan import Plan
@@ -24,6 +27,22 @@ from dolfinx_sos.status import Method
 Array = np.ndarray
 
 
+class Numberings:
+    """The last few numberings of moments, with their orderings, which depend on no data."""
+
+    def __init__(self) -> None:
+        self._kept: deque[tuple[list[Array], Numbering]] = deque(maxlen=limit.KEPT_NUMBERINGS)
+
+    def of(self, cliques: Cliques, orders: Array, team: Team, loose: Array | bool) -> Numbering:
+        """The `Numbering` with these arguments. Collective."""
+        key = [cliques.members, orders, np.append(loose, [cliques.size, team.size])]
+        for other, numbering in self._kept:
+            if all(map(np.array_equal, key, other)):
+                return numbering
+        self._kept.append((key, Numbering(cliques, orders, team, loose)))
+        return self._kept[-1][1]
+
+
 class Workshop:
     """Carries out trials. It keeps the last relaxation, since the next trial often reuses it.
 
@@ -32,10 +51,16 @@ class Workshop:
     """
 
     def __init__(
-        self, solvers: Sequence[Solver], max_memory: float, monitor: Monitor, *, hasty: bool = False
+        self,
+        solvers: Sequence[Solver],
+        max_memory: float,
+        monitor: Monitor,
+        numberings: Numberings,
+        *,
+        hasty: bool,
     ) -> None:
         self._solvers, self._max_memory, self._monitor = solvers, max_memory, monitor
-        self._hasty = hasty
+        self._numberings, self._hasty = numberings, hasty
         self._built: tuple[Plan, object, MomentRelaxation] | None = None
         self._costs: dict[Plan, Cost] = {}
 
@@ -56,13 +81,11 @@ class Workshop:
         return Step(self._solvers[0].cost(trial.cost).seconds, lambda: self._run(trial, pool))
 
     def _relaxation(self, plan: Plan, pool: Pool, solver: Solver) -> MomentRelaxation:
-        numbering = None
         if self._built is not None:
             built_plan, centre, built = self._built
-            if built_plan is plan and built.numbering.sharing.team.size == solver.team.size:
-                if centre is pool.best:
-                    return built
-                numbering = built.numbering
+            same_team = built.numbering.sharing.team.size == solver.team.size
+            if built_plan is plan and centre is pool.best and same_team:
+                return built
             del built
         self._built = None
         with self._monitor.stage("relaxation"):
@@ -70,7 +93,7 @@ class Workshop:
             orders = plan.orders_of(len(lifted.cliques))
             if plan.is_cone:
                 orders = np.minimum(orders, plan.problem.lowest_order)
-            numbering = numbering or Numbering(lifted.cliques, orders, solver.team, plan.loose)
+            numbering = self._numberings.of(lifted.cliques, orders, solver.team, plan.loose)
             relaxation = MomentRelaxation(
                 lifted.problem, numbering, lifted.centre, lifted.scale, prune=True
             )
