@@ -117,5 +117,5 @@ def _assembled(
         kept = Assembly(structure, objective, system_for(objective, feasible, layout))
         workspace.assembly = kept
     kept.objective.restate(statement)
-    kept.system.recent_at = None
+    kept.system.recent = kept.system.recent_at = None
     return kept.objective, kept.system

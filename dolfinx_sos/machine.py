@@ -10,16 +10,19 @@ import psutil
 
 ROOT = Path("/")
 """Where /proc and /sys are."""
+_NO_LIMIT = 2.0**60
+"""Version 1 of control groups writes a number above this for none."""
 
 
 def free_memory() -> float:
     """The bytes that are left for this process and its fellows on the machine, together."""
     rooms = [psutil.virtual_memory().available, _slurm_room()]
     for group in _groups("memory"):
-        # The cache of files is given back on demand.
-        usage = _numbers(group, "memory.current", "memory.usage_in_bytes") or [0.0]
         for limit in _numbers(group, "memory.max", "memory.limit_in_bytes"):
-            rooms.append(limit - max(usage[0] - _cached(group), _resident()))
+            if limit < _NO_LIMIT:
+                # The cache of files is given back on demand.
+                usage = sum(_numbers(group, "memory.current", "memory.usage_in_bytes"))
+                rooms.append(limit - max(usage - _cached(group), _resident()))
     return max(0.0, min(rooms))
 
 

@@ -105,7 +105,10 @@ class Routes:
             return self.paper(statement.whole(), "element")
         if self.monitor.team.max(not all(density.is_polynomial for density in densities)):
             return self._smooth(statement, densities)
-        tiny = sizing.expansion_size(statement) <= limit.TINY_EXPANSION
+        # In a sweep, compiling the derivatives once is cheaper than expanding every time.
+        tiny = (
+            not self.workspace.tangent and sizing.expansion_size(statement) <= limit.TINY_EXPANSION
+        )
         # A Ball is stated on the cliques, and those come from the expansion.
         if (
             tiny
@@ -270,24 +273,18 @@ class Routes:
         minorants = Underestimates(statement, plan.problem.feasible, densities, summed=True)
         proofs = self._in_case_time_runs_out(minorants, proofs)
         given, landscape = statement.unknowns.read(), self._polynomial(statement, plan)
-        tangent, tilted = Tangent(minorants, monitor), Tilted(minorants, monitor)
-        state = None
-        if self.workspace.tangent and plan.problem.size:
-            state = self._resumed(statement, landscape, given, tangent, proofs)
-        if state is None:
-            held, kept = held_sizes(statement.unknowns), self.workspace.numberings
-            hierarchy = Hierarchy(
-                plan, self.solvers, settings, monitor, held, tilted.confinement, kept
-            )
-            rungs: list[Rung] = [
-                tangent,
-                Floor(minorants, monitor),
-                self._pointwise(minorants, landscape, plan.least_cost),
-                Branching(hierarchy, monitor),
-                tilted,
-            ]
-            pool = Explorer(monitor).begin(Pool(landscape, settings.tol), given, starts)
-            state = self._climb(State(pool, proofs), rungs)
+        pool = Explorer(monitor).begin(Pool(landscape, settings.tol), given, starts)
+        held, tilted = held_sizes(statement.unknowns), Tilted(minorants, monitor)
+        kept = self.workspace.numberings
+        hierarchy = Hierarchy(plan, self.solvers, settings, monitor, held, tilted.confinement, kept)
+        rungs: list[Rung] = [
+            Tangent(minorants, monitor),
+            Floor(minorants, monitor),
+            self._pointwise(minorants, landscape, plan.least_cost),
+            Branching(hierarchy, monitor),
+            tilted,
+        ]
+        state = self._climb(State(pool, proofs), rungs)
         return Arrival(statement, state, int(plan.orders.max(initial=1)), plan)
 
     def _in_case_time_runs_out(

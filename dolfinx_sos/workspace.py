@@ -1,5 +1,6 @@
 """What one solve leaves to the next of the same problem. No bound or proof is among it."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,7 +56,7 @@ class Workspace:
     Attributes:
         lasting: Whether there will be a next solve.
         points: Earlier local minimizers, as an array for each unknown. The last answer is first.
-        before: The answer before that.
+        answers: The last few, newest first.
         tangent: Whether the tangent proved the last answer.
     """
 
@@ -65,14 +66,15 @@ class Workspace:
     sizes: Sizes | None = None
     numberings: Numberings = field(default_factory=Numberings)
     points: list[list[Array]] = field(default_factory=list)
-    before: list[Array] | None = None
+    answers: list[list[Array]] = field(default_factory=list)
     tangent: bool = False
 
     def starts(self) -> list[list[Array]]:
-        """The points, and the one to which the last two answers lead."""
-        if self.before is None or not self.points:
+        """Where the last answers lead if the data change in even steps, and then the points."""
+        if (count := len(self.answers)) < 2:
             return self.points
-        onward = [2 * a - b for a, b in zip(self.points[0], self.before, strict=True)]
+        weights = [(-1) ** k * math.comb(count, k + 1) for k in range(count)]
+        onward = [np.dot(weights, arrays) for arrays in zip(*self.answers, strict=True)]
         return [onward, *self.points]
 
     def note(self, statement: Statement, state: State) -> None:
@@ -81,8 +83,8 @@ class Workspace:
         self.tangent = False
         if self.lasting and pool.points and not pool.runaway:
             self.tangent = state.settled and state.proof.method is Method.TANGENT
-            self.before = self.points[0] if self.points else None
             self.points = [statement.unknowns.arrays(p.x) for p in pool.points[: limit.KEPT_POINTS]]
+            self.answers = [self.points[0], *self.answers[: limit.KEPT_ANSWERS - 1]]
 
     def settle(self, *, failed: bool) -> None:
         """End a solve. One that failed may have left a factorization half made."""

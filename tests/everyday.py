@@ -90,6 +90,30 @@ def interfaces(n, stiffness=0.002, comm=MPI.COMM_SELF):
     return Case((stiffness * norm2(grad(u)) + (u**2 - 1) ** 2) * dx, u, held(u, sides))
 
 
+def fixed_mass(n, comm=MPI.COMM_SELF):
+    """Cahn-Hilliard."""
+    u = unknown(n, comm=comm)
+    energy = (0.01 * norm2(grad(u)) + (u**2 - 1) ** 2) * dx
+    return Case(energy, u, {"constraints": [Constraint(u * dx, equals=0.2)]})
+
+
+def superconductor(n, field=30.0, comm=MPI.COMM_SELF):
+    """Ginzburg-Landau in a uniform magnetic field. The order parameter is a pair of reals."""
+    psi = unknown(n, shape=(2,), comm=comm)
+    x, y = ufl.SpatialCoordinate(psi.function_space.mesh)
+    potential = field / 2 * ufl.as_vector([0.5 - y, x - 0.5])
+    covariant = grad(psi) + ufl.outer(ufl.perp(psi), potential)
+    return Case((0.01 * norm2(covariant) + (norm2(psi) - 1) ** 2 / 2) * dx, psi)
+
+
+def spiral(n, comm=MPI.COMM_SELF):
+    """A chain of unit spins that the Dzyaloshinskii-Moriya term twists, in a field along z."""
+    m = unknown(n, "interval", shape=(3,), comm=comm)
+    twist = m[2] * m[1].dx(0) - m[1] * m[2].dx(0)
+    density = 0.01 * norm2(grad(m)) + 0.25 * twist + 0.5 * (1 - m[2] ** 2) - 0.2 * m[2]
+    return Case(density * dx, m, {"constraints": [Constraint(norm2(m), equals=1)]})
+
+
 def condensate(n, comm=MPI.COMM_SELF):
     """A trapped Bose gas of unit norm."""
     u = unknown(n, comm=comm)

@@ -19,6 +19,7 @@ from ufl import avg, dS, dx, grad, inner, jump
 
 from dolfinx_sos import (
     Constraint,
+    MinimizationProblem,
     Periodic,
     SOSError,
     global_minimize,
@@ -26,6 +27,8 @@ from dolfinx_sos import (
     hermite_space,
     local_minimize,
 )
+from dolfinx_sos.local import snes
+from dolfinx_sos.local.mumps import PetscMatrix
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.sdp import interface
 from dolfinx_sos.sdp.cholesky import Cholesky
@@ -182,6 +185,40 @@ def failures():
     assert global_minimize(energy, bcs=bcs, time_limit=1e-9).status == "time_limit"
 
 
+def failures_among_collectives():
+    """One rank fails while the others are about to call PETSc, or to free its objects."""
+    case = everyday.two_well(44, comm=WORLD)
+    places = [
+        (PetscMatrix, "put", {}),
+        (interface.InterfaceSystem, "_upper_triangle", {"order": 2}),
+    ]
+    places += [(snes, "_solved", {"petsc_options": {"snes_max_it": 1}})]
+    places += [(snes.AugmentedLagrangian, "derivatives", {})]
+    for owner, name, options in places:
+        with pytest.MonkeyPatch.context() as patch, pytest.raises((SOSError, ZeroDivisionError)):
+            if WORLD.rank == 1:
+                patch.setattr(owner, name, lambda *_: 1 / 0)
+            case.solve(**options)
+        assert not case.u.x.array.any()
+
+
+def a_sweep():
+    case = everyday.two_well(6, "interval", comm=WORLD)
+    load = fem.Constant(case.u.function_space.mesh, 0.0)
+    for options in ({"order": 2}, {}):
+        with MinimizationProblem(case.energy + load * case.u * dx, **case.options, **options) as p:
+            for load.value in (0.0, 0.1, 0.2, -3.0):
+                result, separate = p.solve(), global_minimize(*p._call.problem[:2], **case.options)
+                assert result.certified and result.energy == pytest.approx(separate.energy)
+
+
+def branching():
+    case = everyday.fixed_mass(3, comm=WORLD)
+    with ladders.alone("branching"):
+        result = case.solve(time_limit=3)
+    assert -np.inf < result.lower_bound <= 0.329906 + 1e-6
+
+
 def without_mumps():
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -230,6 +267,8 @@ if __name__ == "__main__":
     cases = [two_well, paper, symmetric_pair, hermite, plate, interior_facets, periodic, fixed_mass]
     for case in (*cases, empty_ranks, other_solver, extended):
         compare(case)
-    for check in (transfer, failures, without_mumps, subcommunicator):
+    for check in (transfer, failures, failures_among_collectives, a_sweep, branching):
+        check()
+    for check in (without_mumps, subcommunicator):
         check()
     print("all agree")

@@ -8,6 +8,7 @@ from problems import SELF, allen_cahn, swift_hohenberg_1d, two_well
 from dolfinx_sos import Ball, SOSError, global_minimize, relax
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.sdp.interior_point import InteriorPoint
+from dolfinx_sos.sdp.mosek_task import MosekModel
 from dolfinx_sos.sdp.picos import PicosModel, require_solver
 
 
@@ -119,3 +120,59 @@ def test_mosek_task_is_solved_by_the_native_solution(monkeypatch):
     assert y == pytest.approx(last.y, abs=1e-14)
     for ours, theirs in zip(grams, returned, strict=True):
         assert theirs == pytest.approx(ours, abs=1e-12)
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Puts a function in place of MOSEK's licensed optimizer."""
+    mosek = pytest.importorskip("mosek")
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", lambda *_: None)
+    return lambda optimize: monkeypatch.setattr(mosek.Task, "optimize", optimize)
+
+
+def test_our_own_mosek_task_is_solved_by_the_native_solution(stand_in):
+    mosek = pytest.importorskip("mosek")
+    energy, _, bcs = two_well(4)
+    built, verdict = relax(energy, bcs=bcs, bounds=4)._built, []
+    program, solver = built.program, InteriorPoint(built.program, built.dissection)
+    iterates = solver.iterates(built.uniform_moments())
+    last = next(now for now in iterates if now.complementarity < 1e-9)
+    grams, y = solver.cones.blocks(last.gram), -last.y[program.free]
+
+    def optimize(task):
+        interior = mosek.soltype.itr
+        slacks = solver.cones.blocks(solver.cones.evaluate(last.y, solver.cones.zeros()))
+        for put, families in ((task.putbarxj, grams), (task.putbarsj, slacks)):
+            for number, block in enumerate(b for f in families for clique in f for b in clique):
+                put(interior, number, block[np.triu_indices(len(block))])
+        task.putxcslice(interior, 0, len(y), task.getconboundslice(0, len(y))[1])
+        task.puty(interior, y)
+        task.putslc(interior, np.maximum(y, 0))
+        task.putsuc(interior, np.maximum(-y, 0))
+        task.updatesolutioninfo(interior)
+        verdict.extend(task.getsolutioninfo(interior))
+
+    stand_in(optimize)
+    moments, returned, _ = MosekModel(program).solve({})
+    primal, dual = verdict[0], verdict[6]
+    assert max(*verdict[1:6], *verdict[7:]) < 1e-8
+    expected = global_minimize(energy, bcs=bcs, bounds=4).energy
+    assert [built.value(-primal), built.value(-dual)] == pytest.approx([expected] * 2, abs=1e-7)
+    assert moments == pytest.approx(last.y, abs=1e-14)
+    for ours, theirs in zip(grams, returned, strict=True):
+        assert theirs == pytest.approx(ours, abs=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"rel_ipm_opt_tol": 1e-9}], ids=["direct", "PICOS"])
+def test_mosek_gets_the_time_that_is_left_and_its_errors_are_ours(stand_in, options):
+    mosek = pytest.importorskip("mosek")
+    (energy, u, bcs), limits = two_well(3), []
+
+    def optimize(task):
+        limits.append(task.getdouparam(mosek.dparam.optimizer_max_time))
+        raise mosek.Error(mosek.rescode.err_space, "Out of space.")
+
+    stand_in(optimize)
+    with pytest.raises(SOSError, match=r"MOSEK failed.*Out of space"):
+        global_minimize(energy, bcs=bcs, solver="mosek", time_limit=100, solver_options=options)
+    assert 50 < limits[0] <= 90 and not u.x.array.any()

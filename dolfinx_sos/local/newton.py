@@ -98,7 +98,10 @@ class Newton:
             if moved is None and not model.factored:
                 exact, promised = True, previous
                 continue
-            last = exact and model.convex and length < _LAST and promised < 1e-3 * previous
+            near = model.factored and previous == math.inf and not descent.objective.cancels
+            last = (
+                (exact or near) and model.convex and length < _LAST and promised < 1e-3 * previous
+            )
             if moved is None or last:
                 x = x if moved is None else moved[0]
                 noise = coarse if length < _SHORT else fine

@@ -79,8 +79,8 @@ def _unread(options: Mapping[str, object]) -> list[str]:
     """The keys that PETSc ignores. Some are read only in a solve, so a tiny one is made."""
 
     def unread(snes: Any, keys: Iterable[str]) -> list[str]:
-        database = _petsc.Options(snes.getOptionsPrefix())
-        return [key for key in keys if not database.used(key)]
+        used, prefix = _petsc.Options().used, snes.getOptionsPrefix()
+        return [key for key in keys if not used(prefix + key.lstrip("-"))]
 
     with _solver(Team(), _DEFAULTS, options) as snes:
         left = [key for key in unread(snes, options) if not _REPORTS.fullmatch(key)]

@@ -243,6 +243,8 @@ STARTS_A_PART = 2
 
 KEPT_POINTS = 4
 """Earlier local minimizers that are tried. A runner-up may have overtaken the last answer."""
+KEPT_ANSWERS = 4
+"""A cubic through them is as a rule within one Newton step of the next answer."""
 KEPT_NUMBERINGS = 3
 """A search seldom uses more relaxations, and each numbering is as large as the polynomial."""
 DRIFT = 4.0
