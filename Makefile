@@ -2,7 +2,7 @@
 PYTHON = $(eval PYTHON := $(or $(shell bash scripts/environment.sh $(EXTRAS)),$(error Set-up failed)))$(PYTHON)
 EXTRAS = test
 
-.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel bench-newton tables gaps sweep restate
+.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel bench-newton bench-sweeps tables gaps sweep restate
 
 demo demos: EXTRAS = plot
 
@@ -29,6 +29,10 @@ bench:  ## Against Clarabel, SDPA and SCS
 bench-newton:  ## The certified call beside a plain Newton solve
 	$(PYTHON) benchmarks/newton.py
 
+bench-sweeps:  ## A MinimizationProblem beside separate calls, and memory over 10,000 solves
+	$(PYTHON) benchmarks/sweeps.py
+	$(PYTHON) benchmarks/long_run.py
+
 bench-scaling:  ## Time and memory on large meshes
 	$(PYTHON) benchmarks/scaling.py
 
@@ -40,6 +44,7 @@ tables:  ## The paper's tables beside ours
 
 gaps:  ## How tight the relaxation is on other problems
 	$(PYTHON) benchmarks/gaps.py
+	$(PYTHON) benchmarks/patterns.py
 
 sweep:  ## Random energies against multistart
 	$(PYTHON) benchmarks/sweep.py

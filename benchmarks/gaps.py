@@ -1,16 +1,19 @@
 """The table of docs/gaps.md: how tight the relaxation is on problems beyond the paper's.
 
-python benchmarks/gaps.py
+python benchmarks/gaps.py [part of a name ...]
 """
 
+import sys
+
 import cases
+import everyday
 import numpy as np
 import problems
 from dolfinx import mesh
 from problems import SELF, boundary_bc, p1
 from ufl import dx, grad, inner
 
-from dolfinx_sos import Constraint, Periodic, global_minimize, hermite_space
+from dolfinx_sos import Periodic, global_minimize, hermite_space
 
 
 def square(n):
@@ -45,17 +48,25 @@ def listed():
     energy = (u.dx(0) ** 4 / 4 + u.dx(0) ** 2 / 2 - 10 * u) * dx
     yield "Quartic in u′, 1000 cells", energy, {"bcs": [boundary_bc(u)]}
 
-    for n in (3, 6, 8, 16):
-        energy, u, _ = problems.allen_cahn(square(n))
-        options = {"constraints": [Constraint(u * dx, equals=0.2)]}
-        yield f"Cahn-Hilliard at fixed mass, {n}×{n}", energy, options
+    case = everyday.superconductor(16)
+    yield "Ginzburg-Landau in a magnetic field, 16×16", case.energy, case.options
+
+    case = everyday.spiral(40)
+    yield "Dzyaloshinskii-Moriya spiral, 40 cells", case.energy, case.options
+
+    for n, seconds in ((3, None), (8, 120), (16, 120)):
+        case = everyday.fixed_mass(n)
+        options = case.options | {"time_limit": seconds}
+        yield f"Cahn-Hilliard at fixed mass, {n}×{n}", case.energy, options
 
 
 def rows():
     for name, energy, options in listed():
-        r = global_minimize(energy, **options)
-        yield [name, f"{r.energy:.6g}", f"{r.gap:.0e}", r.status, r.order, len(r.minimizers)]
+        if any(word in name for word in sys.argv[1:] or [""]):
+            r = global_minimize(energy, **options)
+            figures = f"{r.energy:.6g}", f"{r.gap:.1e}", r.status, r.method, r.order
+            yield [name, *figures, f"{r.timings['total']:.1f}"]
 
 
 if __name__ == "__main__":
-    cases.print_table(["problem", "energy", "gap", "status", "order", "minimizers"], rows())
+    cases.print_table(["problem", "energy", "gap", "status", "proof", "order", "seconds"], rows())

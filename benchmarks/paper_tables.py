@@ -1,6 +1,6 @@
 """The tables of docs/paper.md: Fantuzzi & Fuentes (arXiv:2305.18801) beside this package.
 
-python benchmarks/paper_tables.py [two-well] [bounds] [peaks] [patterns]
+python benchmarks/paper_tables.py [two-well] [bounds] [wider] [peaks] [patterns]
 """
 
 import sys
@@ -55,13 +55,22 @@ def bounds():
     for (label, h), published in zip(MESHES.items(), PUBLISHED_BOUNDS, strict=True):
         for order, value in enumerate(published, 2):
             ours = []
-            for measure in (LOBATTO, dx) if h >= 1 / 2 or order < 4 else ():
+            for measure in (LOBATTO, dx):
                 energy, _, bcs = problems.swift_hohenberg_1d(h, measure)
                 result = global_minimize(energy, bcs=bcs, bounds=2 / h, order=order)
                 ours.append(
                     f"{result.lower_bound:.5f}" + f" ({result.status})" * (result.status != "gap")
                 )
-            yield [label, order, f"{value:.4f}", *(ours or ["not run"] * 2)]
+            yield [label, order, f"{value:.4f}", *ours]
+
+
+def wider():
+    yield ["h", "order", "lower bound with β = 3/h", "status"]
+    for label, h in list(MESHES.items())[:4]:
+        for order in (2, 3):
+            energy, _, bcs = problems.swift_hohenberg_1d(h, LOBATTO)
+            result = global_minimize(energy, bcs=bcs, bounds=3 / h, order=order)
+            yield [label, order, f"{result.lower_bound:.5f}", result.status]
 
 
 def peaks():
@@ -112,7 +121,13 @@ def patterns():
 
 
 if __name__ == "__main__":
-    tables = {"two-well": two_well, "bounds": bounds, "peaks": peaks, "patterns": patterns}
+    tables = {
+        "two-well": two_well,
+        "bounds": bounds,
+        "wider": wider,
+        "peaks": peaks,
+        "patterns": patterns,
+    }
     for name in sys.argv[1:] or tables:
         rows = tables[name]()
         cases.print_table(next(rows), rows)

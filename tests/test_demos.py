@@ -81,3 +81,11 @@ def test_elastica(run):
 def test_rubber(run):
     results = run("rubber")["results"]
     assert results[0].certified and all(r.lower_bound > -np.inf for r in results)
+
+
+def test_transition(run):
+    demo = run("transition")
+    rising, falling = (demo["branches"][name][:, 1] for name in ("rising", "falling"))
+    assert all(result.certified for result in demo["results"])
+    assert np.array(demo["best"])[:, 1] == pytest.approx(np.minimum(rising, falling))
+    assert (rising - falling).min() < -0.5 and (rising - falling).max() > 0.5

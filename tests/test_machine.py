@@ -112,7 +112,7 @@ def test_a_misspelt_petsc_option():
         case.solve(petsc_options={"snes_rtoll": 1e-8, "snes_max_it": 3, "pc_typ": "lu"})
     assert caught[0].filename == everyday.__file__
     sound = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-    sound |= {"snes_converged_reason": None, "snes_monitor": None, "ksp_rtol": 1e-9}
+    sound |= {"snes_converged_reason": None, "snes_monitor": None}
     with warnings.catch_warnings(action="error"):
         local_minimize(case.energy, **case.options, petsc_options=sound)
 
