@@ -59,6 +59,8 @@ class Team:
         try:
             with as_ours():
                 yield
+        except GeneratorExit:
+            raise
         except BaseException as error:
             if self.size > 1 and not _is_shared(error):
                 message = str(error) if isinstance(error, SOSError) else repr(error)

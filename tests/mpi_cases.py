@@ -213,10 +213,12 @@ def a_sweep():
 
 
 def branching():
-    case = everyday.fixed_mass(3, comm=WORLD)
+    """Neighbours on a ring of five cannot all be opposed. The least energy is -3."""
+    u = problems.p1(mesh.create_interval(WORLD, 5, [0, 5]))
     with ladders.alone("branching"):
-        result = case.solve(time_limit=3)
-    assert -np.inf < result.lower_bound <= 0.329906 + 1e-6
+        energy = (1 - u.dx(0) ** 2 / 2) * dx
+        result = global_minimize(energy, bounds=1, constraints=[Periodic(0)])
+    assert result.certified and result.method == "branching" and result.energy == pytest.approx(-3)
 
 
 def without_mumps():

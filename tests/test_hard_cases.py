@@ -20,6 +20,7 @@ from dolfinx_sos.moments.tightening import Reserve
 from dolfinx_sos.monitor import Monitor
 from dolfinx_sos.parallel import Team
 from dolfinx_sos.pop.level_sums import with_level_sums
+from dolfinx_sos.search import thresholds
 
 
 def solved(relaxation):
@@ -105,7 +106,8 @@ def test_branching_closes_the_gap_of_a_frustrated_ring(seed, capsys):
     assert "part 2, gap" in capsys.readouterr().err
 
 
-def test_branching_cut_short_still_bounds_the_energy():
+def test_branching_cut_short_still_bounds_the_energy(monkeypatch):
+    monkeypatch.setattr(thresholds, "MOST_PARTS", 2)
     case = everyday.fixed_mass(3)
     form = fem.form(case.energy)
     mass = fem.form(case.u * dx)
@@ -115,11 +117,11 @@ def test_branching_cut_short_still_bounds_the_energy():
         return fem.assemble_scalar(form)
 
     with alone("branching"):
-        result = Case(case.energy, case.u, case.options).solve(time_limit=2)
+        result = case.solve(bounds=2)
     held = {"type": "eq", "fun": lambda x: assembled(x, mass) - 0.2}
     for start in np.random.default_rng(0).uniform(-1, 1, (5, 16)):
         end = scipy.optimize.minimize(assembled, start, (form,), constraints=held, tol=1e-10)
-        assert result.lower_bound <= end.fun + 1e-8
+        assert result.method == "branching" and 0.2 < result.lower_bound <= end.fun + 1e-8
 
 
 def test_a_convex_quartic_in_the_slope_on_a_fine_mesh():

@@ -140,6 +140,7 @@ class NewtonSystem:
         """Free the factorization."""
         self.recent = self.recent_at = None
         if "factorizer" in vars(self):
+            self.layout.team.gather()
             vars(self).pop("factorizer").close()
 
     @property

@@ -151,6 +151,7 @@ class Support(ExitStack):
         if fitted is None:
             union = sp.coo_array(abs(parts[0]) + abs(parts[-1]))
             system = self.enter_context(closing(NewtonSystem(layout, union.row, union.col)))
+            self.enter_context(layout.team.guard())
             fitted = system.entries_of(parts)
         assert fitted is not None
         self._matrix = self._reserve = sp.coo_array(shape)
