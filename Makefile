@@ -15,7 +15,7 @@ demos:  ## All demos; pictures go to output/
 test:
 	$(PYTHON) -m pytest -q -n auto --maxprocesses 4
 
-test-slow:  ## Three and four MPI ranks, and installation from a wheel and from a git URL
+test-slow:  ## Long cases, three and four MPI ranks, and installation from a wheel and from a git URL
 	$(PYTHON) -m pytest -q -m slow
 
 lint:

@@ -40,6 +40,7 @@ def test_swift_hohenberg_2d(run):
     assert fine.energy < coarse.energy and Path("output/swift_hohenberg_2d.pvd").exists()
 
 
+@pytest.mark.slow
 def test_multistart(run):
     demo = run("multistart")
     assert demo["best"].certified and demo["best"].energy < demo["luckiest"].energy

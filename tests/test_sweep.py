@@ -4,7 +4,9 @@ import pytest
 from sweep import judge
 
 
-@pytest.mark.parametrize("first", [0, 10, 20, 30])
+@pytest.mark.parametrize(
+    "first", [20, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 10, 30))]
+)
 def test_random_energies(first):
     verdicts = [judge(seed, starts=10) for seed in range(first, first + 10)]
     assert [fault for _, fault in verdicts] == [""] * 10

@@ -20,7 +20,7 @@ def peaks(u):
 
 
 @pytest.mark.parametrize("h", PUBLISHED)
-@pytest.mark.parametrize("order", [2, 3, 4])
+@pytest.mark.parametrize("order", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_published_table(h, order):
     energy, _, bcs = swift_hohenberg_1d(h, LOBATTO)
     result = global_minimize(energy, bcs=bcs, bounds=2 / h, order=order)
@@ -29,7 +29,11 @@ def test_published_table(h, order):
 
 @pytest.mark.parametrize(
     ("h", "exact", "within"),
-    [(1 / 2, -37.6248473, 1e-4), (1 / 4, -41.4170804, 1e-3), (1 / 8, -44.9001440, 1e-2)],
+    [
+        (1 / 2, -37.6248473, 1e-4),
+        (1 / 4, -41.4170804, 1e-3),
+        pytest.param(1 / 8, -44.9001440, 1e-2, marks=pytest.mark.slow),
+    ],
 )
 def test_bounds_on_stiff_meshes(h, exact, within):
     energy, _, bcs = swift_hohenberg_1d(h)
@@ -44,7 +48,7 @@ def test_bounds_on_stiff_meshes(h, exact, within):
         (1, -35.236001),
         (1 / 2, -35.3168830),
         (1 / 4, -35.3224355),
-        (1 / 8, -35.3227914),
+        pytest.param(1 / 8, -35.3227914, marks=pytest.mark.slow),
     ],
 )
 def test_ten_peaks_are_certified(h, minimum):

@@ -73,7 +73,7 @@ def stronger_plans(history: list[Attempt]) -> Iterator[Plan]:
     small = len(plan.cliques) <= limit.MOST_CLIQUES_TO_MERGE
     if (spent or futile) and small and not plan.cliques.has_running_intersection():
         yield replace(plan.with_order(lowest, plan.cliques.chordal()), levels=False)
-    if spent:
+    if spent or plan.levels:  # Level sums double the cliques, and branching on them is cheaper.
         return
     doubtful = _doubtful(last)
     if plan.orders.min() == top and 0 < doubtful.mean() < limit.MOSTLY:

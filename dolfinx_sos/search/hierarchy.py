@@ -236,5 +236,8 @@ class Hierarchy:
         box = np.maximum(limit.BOX * pool.extent, self._held)
         if plan.confined is not None and plan.box is None:
             narrower = np.any(np.ptp(plan.confined, axis=0) > limit.NARROWER * 2 * box)
-            return box if narrower and not plan.levels else None
+            whole, proven = history[0], next(a for a in history if a.plan.confined is not None)
+            dear = proven.last.cost.seconds > limit.CHEAP_SECONDS
+            in_vain = dear and limit.PROGRESS * whole.gap < proven.gap < math.inf
+            return box if narrower and not (plan.levels or in_vain) else None
         return box if not boxes or pool.outgrows(plan.box) else None

@@ -224,7 +224,7 @@ BEFORE_BRANCHING = 0.4
 """Seconds. A stronger relaxation that is quicker always comes first."""
 UNSURE = 0.02
 """A relaxation that leaves this share of its gap undecided is too stiff to branch on."""
-FEWEST_PARTS = 8
+FEWEST_PARTS = 32
 """Branching seldom ends in fewer solves, so a relaxation that costs no more than those is first."""
 BRANCHING_SECONDS, MOST_PARTS = 30.0, 200
 """The effort without a time limit. With equality constraints it takes some times the estimate."""
