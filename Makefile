@@ -24,7 +24,7 @@ lint:
 	$(PYTHON) -m mypy
 
 bench:  ## Against Clarabel, SDPA and SCS
-	$(PYTHON) benchmarks/compare.py
+	$(PYTHON) benchmarks/compare.py --cold
 
 bench-newton:  ## The certified call beside a plain Newton solve
 	$(PYTHON) benchmarks/newton.py

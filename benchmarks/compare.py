@@ -1,6 +1,6 @@
 """The native solver against Clarabel, SDPA and SCS, each in a process of its own.
 
-    python benchmarks/compare.py [--cap SECONDS] [case ...]
+    python benchmarks/compare.py [--cap SECONDS] [--peers NAME,NAME] [--cold] [case ...]
 
 The peers and our plain solve get the same data: variables scaled to the size of the minimizer,
 and the objective to a largest coefficient of one. The whole call starts from the UFL form.
@@ -96,7 +96,7 @@ def dgemm_rate():
     return 2 * 3000**3 / min(timed(lambda: a @ a) for _ in range(4))
 
 
-def main(names, cap):
+def main(names, cap, peers):
     # A new process starts with its parent's peak memory, so the parent must stay small.
     rate, summary = cases.in_new_process(__file__, "--worker", "DGEMM")["rate"], []
     kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
@@ -107,7 +107,7 @@ def main(names, cap):
             solver: cases.in_new_process(
                 __file__, name, "--cap", cap, "--worker", solver, seconds=cap + 30
             )
-            for solver in ("whole call", "plain solve", *PEERS)
+            for solver in ("whole call", "plain solve", *peers)
         }
         ours, rows, accurate = runs["whole call"], [], []
         for solver, run in runs.items():
@@ -141,19 +141,26 @@ def main(names, cap):
         ],
         summary,
     )
+
+
+def with_empty_caches(name):
     with tempfile.TemporaryDirectory() as empty:
         environment = {**os.environ, "NUMBA_CACHE_DIR": empty, "XDG_CACHE_HOME": empty}
-        cold = cases.in_new_process(__file__, names[0], "--worker", "cold", env=environment)
-    print(f"With empty caches, the first call of {names[0]} takes {cold['first']:.0f} s.")
+        cold = cases.in_new_process(__file__, name, "--worker", "cold", env=environment)
+    print(f"With empty caches, the first call of {name} takes {cold['first']:.0f} s.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--cap", type=float, default=180.0)
+    parser.add_argument("--peers", default=",".join(PEERS))
+    parser.add_argument("--cold", action="store_true", help="also time a call with empty caches")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
         worker(arguments.cases[0], arguments.worker, arguments.cap)
     else:
-        main(arguments.cases, arguments.cap)
+        main(arguments.cases, arguments.cap, arguments.peers.split(","))
+        if arguments.cold:
+            with_empty_caches(arguments.cases[0])

@@ -43,7 +43,8 @@ owned = V.dofmap.list[: domain.topology.index_map(2).size_local]
 figure, axes = plt.subplots(1, 3, figsize=(9, 4), sharey=True, layout="constrained")
 results = []
 for g.value, ax in zip(weights, axes, strict=True):
-    results.append(result := global_minimize(energy, bcs=bcs))
+    # The first call compiles the forms. The last would look for a better bound for a long time.
+    results.append(result := global_minimize(energy, bcs=bcs, time_limit=3 if results else None))
     triangles = comm.gather((V.tabulate_dof_coordinates()[:, :2] + u.x.array.reshape(-1, 2))[owned])
     if comm.rank == 0:
         print(f"g = {g.value}\n{result}\n")

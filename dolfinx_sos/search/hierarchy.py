@@ -192,7 +192,8 @@ class Hierarchy:
         for plan, allowed in self._sequels(history, pool):
             try:
                 if self._solvers[0].cost(plan.least_cost).seconds <= allowed:
-                    step = self.workshop.step(self._opening(plan, pool), pool)
+                    trial = self._opening(plan, pool, refute=last.plan.is_loose)
+                    step = self.workshop.step(trial, pool)
                     if step.seconds <= allowed:
                         return step
                 reason = advice.TOO_SLOW
@@ -216,7 +217,8 @@ class Hierarchy:
             yield narrowed, limit.MODEST_SECONDS
         outgrown, stopped = pool.outgrows(plan.box), last.ending is Ending.ITERATION_LIMIT
         if plan.is_loose and not (outgrown or stopped):
-            yield coupled(last, wholly=settings.insist), limit.OPTIMISM * self._monitor.remaining
+            seconds = math.inf if settings.insist else limit.OPTIMISM * self._monitor.remaining
+            yield coupled(last, wholly=settings.insist), seconds
         alike = [attempt for attempt in history if attempt.plan.box is plan.box]
         stronger = [] if settings.order or stopped or outgrown else list(stronger_plans(alike))
         if (box := self._next_box(history, pool)) is not None:
