@@ -56,8 +56,9 @@ def remembered_landscape(
     """The same with the sizes of an earlier survey, if there are some. Collective."""
     feasible = statement.share_of(statement.feasible)
     _assembled(statement, feasible, workspace)
-    sizes = workspace.sizes
-    return sizes and _landscape(statement, feasible, sizes.scale, monitor, workspace)
+    if workspace.sizes is None:
+        return None
+    return _landscape(statement, feasible, workspace.sizes.scale, monitor, workspace)
 
 
 def _landscape(
