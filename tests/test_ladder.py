@@ -55,7 +55,7 @@ def test_a_wrong_well_is_refuted_and_left(unexpanded, monkeypatch, size):
     wrong = local_minimize(case.energy, **case.options)
     assert wrong.status == "local" and wrong.energy > least + 0.01
 
-    def only_from_there(explorer, pool, found):
+    def only_from_there(explorer, pool, found, known):
         return explorer.descend(pool, [found.start], 40)
 
     monkeypatch.setattr(Explorer, "begin_thriftily", only_from_there)
