@@ -48,7 +48,8 @@ class Model:
         self.gradient, self._system, self._layout = gradient, system, descent.layout
         weights = descent.dominant(entries) + np.abs(gradient) / np.maximum(scale, np.abs(x))
         # A floor from another field's stiffness would hide this one's negative curvature.
-        most = descent.layout.by_kind(weights * scale**2)
+        with np.errstate(over="ignore"):  # Only where a descent has run away.
+            most = descent.layout.by_kind(weights * scale**2)
         least = 1e-12 * np.where(most > 0, most, descent.layout.max(most) or 1e12)
         self.weights = np.maximum(weights, least / scale**2)
         self.free = np.ones(len(x), bool)
