@@ -2,7 +2,7 @@
 PYTHON = $(eval PYTHON := $(or $(shell bash scripts/environment.sh $(EXTRAS)),$(error Set-up failed)))$(PYTHON)
 EXTRAS = test
 
-.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel bench-newton bench-sweeps tables gaps sweep restate
+.PHONY: demo demos test test-slow lint bench bench-scaling bench-parallel bench-newton bench-sweeps tables meshes gaps sweep restate
 
 demo demos: EXTRAS = plot
 
@@ -41,6 +41,9 @@ bench-parallel:  ## One MPI rank against two
 
 tables:  ## The paper's tables beside ours
 	$(PYTHON) benchmarks/paper_tables.py
+
+meshes:  ## Swift-Hohenberg in 2D on the paper's meshes, which needs 20 GB
+	$(PYTHON) benchmarks/paper_meshes.py
 
 gaps:  ## How tight the relaxation is on other problems
 	$(PYTHON) benchmarks/gaps.py

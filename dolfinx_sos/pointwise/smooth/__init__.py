@@ -16,7 +16,4 @@ arithmetic gives each a polynomial of degree 8 and a bound on its error. Pieces 
 limit a parabola, so a narrow well is met wherever it is. On the two tails, and on the way into a
 singular point, h is bounded by multiples of tᵖ(ln t)ᵠ. That settles x² − x for large x and x ln x
 for small, and finds nothing below a pole.
-
-`obstacle` names the term that has no bound, `wells` gives values to start descents from, and
-`polynomial_below` returns a polynomial density that follows h within a box.
 """
