@@ -8,25 +8,39 @@ A plain Newton solve that raises the load in small steps is the peer.
 import cases
 import everyday
 import numpy as np
+import problems
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from everyday import norm2
 
 from dolfinx_sos import global_minimize
 
 LOADS = {
-    ("triangle", 16, "sideways"): (0.1, 0.15, 0.2, 0.5),
-    ("triangle", 16, "towards the wall"): (0.2, 0.4, 0.8, 1.6),
-    ("tetrahedron", 4, "sideways"): (0.01, 0.1),
+    ("square", "sideways"): (0.1, 0.15, 0.5),
+    ("square", "towards the wall"): (0.02, 0.05, 0.1, 0.2),
+    ("strip", "towards the wall"): (0.005, 0.01, 0.04),
+    ("cube", "sideways"): (0.01, 0.1),
 }
 NEWTON = {"ksp_type": "preonly", "pc_type": "lu", "snes_rtol": 1e-10}
 
 
+def displacement(body):
+    """The strip's mesh is symmetric, so that nothing but the solver makes it buckle."""
+    if body == "square":
+        return everyday.unknown(16, "triangle", shape=(2,))
+    if body == "cube":
+        return everyday.unknown(4, "tetrahedron", shape=(3,))
+    corners, crossed = [[0, 0], [1, 0.1]], mesh.DiagonalType.crossed
+    return problems.p1(
+        mesh.create_rectangle(problems.SELF, corners, [40, 4], diagonal=crossed), (2,)
+    )
+
+
 def rows():
-    for (cell, n, direction), loads in LOADS.items():
-        dim = everyday.CELLS[cell][1]
-        u = everyday.unknown(n, cell, shape=(dim,))
+    for (body, direction), loads in LOADS.items():
+        u = displacement(body)
+        dim = len(u)
         load, options = (
             fem.Constant(u.function_space.mesh, 0.0),
             everyday.held(u, where=lambda x: x[0] < 1e-9),
@@ -48,7 +62,7 @@ def rows():
             u.x.array[:] = 0
             result = global_minimize(energy, **options, time_limit=2)
             bound = "certified" if result.certified else f"{result.lower_bound:.4g}"
-            yield [f"{dim}D", direction, weight, f"{peer:.6g}", f"{result.energy:.6g}", bound]
+            yield [body, direction, weight, f"{peer:.6g}", f"{result.energy:.6g}", bound]
 
 
 cases.print_table(["", "body force", "size", "Newton's energy", "ours", "bound"], rows())
