@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_sos.errors import OrderLimitError, SOSError
 from dolfinx_sos.limits import FREE_ORDER, MAX_ORDER, MAX_SIDE
-from dolfinx_sos.moments.external import PicosSolver
+from dolfinx_sos.moments.external import PicosSolver, levels
 from dolfinx_sos.moments.native import NativeSolver
 from dolfinx_sos.moments.solver import Solver
 from dolfinx_sos.monitor import Monitor
@@ -96,7 +96,7 @@ def solvers(name: Any, options: Any, refine: bool, monitor: Monitor) -> list[Sol
         if team.rank == 0:
             require_solver(name, options)
         team.gather()
-        return [PicosSolver(monitor, threads, name, options)]
+        return [PicosSolver(monitor, threads, name, each) for each in levels(name, options)]
     chosen: dict[str, Any]
     chosen = {"threads": threads, "max_iterations": 100, "precision": "auto", "shortcut": True}
     for key in options:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from dolfinx import mesh
-from problems import SELF, allen_cahn, swift_hohenberg_1d, two_well
+from problems import SELF, allen_cahn, p1, swift_hohenberg_1d, two_well
+from ufl import dx
 
 from dolfinx_sos import Ball, SOSError, global_minimize, relax
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
@@ -32,6 +33,16 @@ def test_picos_solvers(solver, bounds):
     assert result.certified and result.lower_bound <= native.energy
     assert result.energy == pytest.approx(native.energy, abs=1e-9)
     assert result.mean.x.array == pytest.approx(native.minimizers[0].x.array, abs=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["cvxopt", "qics"])
+def test_a_minimum_of_zero_gets_the_accuracy_that_it_needs(solver):
+    u = p1(mesh.create_unit_interval(SELF, 6))
+    energy = (0.01 * u.dx(0) ** 2 + (u**2 - 1) ** 2) * dx
+    result = global_minimize(energy, bounds=2, tol=5e-7, solver=solver)
+    assert result.certified and result.lower_bound <= 0 <= result.energy < 1e-20
+    loose = {"rel_ipm_opt_tol": 1e-4, "abs_ipm_opt_tol": 1e-4}
+    assert not global_minimize(energy, bounds=2, solver=solver, solver_options=loose).certified
 
 
 def test_picos_solver_finds_a_symmetric_pair_and_may_stop_early():

@@ -22,6 +22,16 @@ from dolfinx_sos.sdp.threads import blas_threads
 
 _SLOWDOWN = 200.0
 """About how much slower than ours a general solver is, with the hand-over."""
+_TOLERANCES = ("abs_ipm_opt_tol", "rel_ipm_opt_tol", "rel_prim_fsb_tol", "rel_dual_fsb_tol")
+_TIGHT = 1e-10
+"""The solvers' own 1e-8 is of the largest coefficient, and a minimum near zero needs more."""
+
+
+def levels(name: str, options: Mapping[str, object]) -> list[Mapping[str, object]]:
+    """The options of a solve, and of a more accurate one unless the user has set tolerances."""
+    if name not in ("cvxopt", "qics") or any("tol" in key or "params" in key for key in options):
+        return [options]
+    return [options, {**options, **dict.fromkeys(_TOLERANCES, _TIGHT)}]
 
 
 @dataclass(frozen=True)
