@@ -7,6 +7,7 @@ from problems import SELF, allen_cahn, p1, swift_hohenberg_1d, two_well
 from ufl import dx
 
 from dolfinx_sos import Ball, SOSError, global_minimize, relax
+from dolfinx_sos.moments.external import levels
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.sdp.interior_point import InteriorPoint
 from dolfinx_sos.sdp.mosek_task import MosekModel
@@ -41,8 +42,7 @@ def test_a_minimum_of_zero_gets_the_accuracy_that_it_needs(solver):
     energy = (0.01 * u.dx(0) ** 2 + (u**2 - 1) ** 2) * dx
     result = global_minimize(energy, bounds=2, tol=5e-7, solver=solver)
     assert result.certified and result.lower_bound <= 0 <= result.energy < 1e-20
-    loose = {"rel_ipm_opt_tol": 1e-4, "abs_ipm_opt_tol": 1e-4}
-    assert not global_minimize(energy, bounds=2, solver=solver, solver_options=loose).certified
+    assert levels(solver, {"rel_ipm_opt_tol": 1e-4}) == [{"rel_ipm_opt_tol": 1e-4}]
 
 
 def test_picos_solver_finds_a_symmetric_pair_and_may_stop_early():
