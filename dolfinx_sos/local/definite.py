@@ -26,6 +26,8 @@ Array = np.ndarray
 
 _LEAST_ROOM, _MOST_ROOM = 4 * ROUNDING, 1e-2
 """The room to spare, relative to the diagonal. More absorbs larger errors in the slope."""
+_BOLDNESS = (3.0, 1.0)
+"""Times the room that is safe for a roughly known mode. A failure costs one factorization."""
 _ITERATIONS = 12
 """The factored matrix differs only by that room, so most solves take two."""
 
@@ -117,8 +119,11 @@ class PinnedMatrix:
         assert solve is not None
         times, diagonal = partial(self._system.times, part._inner), self._diagonal * part.free
         mode = lowest_mode(self._layout, times, lambda v: part.free * solve(v), diagonal, 4)
-        part._room = part.room_along(mode) * diagonal
-        return part if part._factored() else None
+        for boldness in _BOLDNESS:
+            part._room = boldness * part.room_along(mode) * diagonal
+            if part._factored():
+                return part
+        return None
 
     def lowest_mode(self, scale: Array, normals: Sequence[Array] = ()) -> tuple[Array, float]:
         """The softest direction across some normals, of size `scale`, and its curvature."""

@@ -43,7 +43,7 @@ Rounding:
     right to 32 units of rounding, and so are NumPy's elementary functions. Data inside a function
     are taken as they are. Underflow is ignored in polynomials.
 
-    Errors in the data lower K by about 2e-13 of itself. The rounding of its entries, 10 to 30
+    Errors in the data lower K by about 5e-14 of itself. The rounding of its entries, 10 to 30
     units, goes on the diagonal. A symmetric pair needs a margin above that, which grows as 1/h².
 
     Some identities cannot survive any error: multiplied out, (u − v)⁴ is one rounding away from

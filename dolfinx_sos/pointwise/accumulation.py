@@ -14,10 +14,11 @@ from dolfinx_sos.pop.rounding import ROUNDING
 
 Array = np.ndarray
 
-_GIVEN_UP = 2e-13
+_GIVEN_UP = 4e-14
 """The share t of each square that pays for errors e in B, by (x + e)² ≥ (1 - t) x² - e² / t.
 
-The last term is then about one unit of rounding.
+The last term is then a few units of rounding. A symmetric pair pays for the product of t and all
+that rounding, which is nearly least here.
 """
 
 _HELD_ENTRIES = 1_500_000
