@@ -13,6 +13,7 @@ from ufl import dx
 from dolfinx_sos import Ball, global_minimize, local_minimize, relax
 
 LOBATTO = dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 7})
+SECONDS = 600
 MESHES = {"4": 4, "2": 2, "1": 1, "1/2": 1 / 2, "1/4": 1 / 4, "1/8": 1 / 8}
 PUBLISHED_BOUNDS = [
     (-4.9227, -4.9049, -4.9049),
@@ -57,7 +58,9 @@ def bounds():
             ours = []
             for measure in (LOBATTO, dx):
                 energy, _, bcs = problems.swift_hohenberg_1d(h, measure)
-                result = global_minimize(energy, bcs=bcs, bounds=2 / h, order=order)
+                result = global_minimize(
+                    energy, bcs=bcs, bounds=2 / h, order=order, time_limit=SECONDS
+                )
                 ours.append(
                     f"{result.lower_bound:.5f}" + f" ({result.status})" * (result.status != "gap")
                 )

@@ -41,6 +41,13 @@ def test_the_tangent_certifies(make, size, least):
     assert result.energy == pytest.approx(least, rel=1e-9)
 
 
+def test_a_symmetric_pair_on_a_very_fine_mesh():
+    result = everyday.elastica(50_000).solve()
+    assert result.certified and result.method == "tangent"
+    # The mesh of 100 cells has all these digits already.
+    assert result.energy == pytest.approx(3.502475643, rel=1e-8)
+
+
 def test_a_sine_gordon_kink():
     u = unknown(40, "interval")
     u.function_space.mesh.geometry.x[:, 0] *= 10
