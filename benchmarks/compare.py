@@ -9,11 +9,13 @@ and the objective to a largest coefficient of one. The whole call starts from th
 import argparse
 import json
 import os
+import resource
 import tempfile
 import time
 
 import cases
 import numpy as np
+import psutil
 from peers import PEERS
 from threadpoolctl import threadpool_info
 
@@ -78,6 +80,8 @@ def plain_solve(name):
 
 def worker(name, solver, cap):
     if solver in PEERS:
+        # A peer that needs more than the machine has should fail, and leave the machine running.
+        resource.setrlimit(resource.RLIMIT_DATA, (psutil.virtual_memory().available,) * 2)
         relaxation = scaled_relaxation(name)
         value, seconds = PEERS[solver](relaxation.program, cap)
         measured = {"value": relaxation.value(value), "seconds": seconds}

@@ -54,6 +54,7 @@ class Hierarchy:
         numberings: Numberings | None = None,
     ) -> None:
         self._solvers, self._settings, self._held = solvers, settings, held
+        self._joined = first
         self._first = loosened(first) if solvers[0].certifies else first
         self.workshop = Workshop(
             solvers,
@@ -88,7 +89,7 @@ class Hierarchy:
         """The step on the first plan, or one in its place if that cannot be afforded."""
         pool, memory, solver = state.pool, self._settings.max_memory, self._solvers[0]
         if self._settings.insist:
-            return self.workshop.step(self._opening(self._first, pool, refute=True), pool)
+            return self._opening_step(pool)
         name = f"moment relaxation of order {self._first.orders.max()}"
         remaining = self._monitor.remaining
         cost = solver.cost(self._first.least_cost)
@@ -97,7 +98,17 @@ class Hierarchy:
             halt = advice.unaffordable(name, cost, memory, remaining)
         if halt is not None:
             return OutOfReach(halt).offer(state)
-        return self.workshop.step(self._opening(self._first, pool, refute=True), pool)
+        return self._opening_step(pool)
+
+    def _opening_step(self, pool: Pool) -> Step:
+        """On loose cliques, unless those save too little to repay the risk of a gap."""
+        plan, loose = self._first, self.workshop.cost(self._first, pool)
+        if plan.is_loose and plan.least_cost.seconds > limit.OWN_SHARE * loose.seconds:
+            joined = self.workshop.cost(self._joined, pool, checked=False)
+            seconds = min(limit.LOOSE_SAVING * loose.seconds, self._monitor.remaining)
+            if joined.seconds < seconds and joined.memory <= self._settings.max_memory:
+                plan = self._joined
+        return self.workshop.step(self._opening(plan, pool, refute=True), pool)
 
     def _opening(self, plan: Plan, pool: Pool, *, refute: bool = False) -> Trial:
         """The first trial of a plan. Raises if that is too large."""
@@ -129,7 +140,7 @@ class Hierarchy:
             if reserve is None or last.cost.seconds > limit.MODEST_SECONDS:
                 return None
             return replace(again(Goal.CONFINE, 0), reserve=reserve)
-        if last.plan is self._first and find_gauge(last.plan, pool) is not None:
+        if last.plan in (self._first, self._joined) and find_gauge(last.plan, pool) is not None:
             return None if solves else again(Goal.SOLVE, 0)
         if self._can_certify(last.plan, pool):
             tried = [t for t in trials if t.goal is Goal.CERTIFY and t.centre is pool.best]
@@ -204,7 +215,7 @@ class Hierarchy:
     def _sequels(self, history: list[Attempt], pool: Pool) -> Iterator[tuple[Plan, float]]:
         """The plans that might follow, best first, each with the seconds that it may cost."""
         settings, last, plan = self._settings, history[-1], history[-1].plan
-        if plan is self._first and (gauge := find_gauge(plan, pool)) is not None:
+        if plan in (self._first, self._joined) and (gauge := find_gauge(plan, pool)) is not None:
             yield replace(plan, gauge=gauge), math.inf
         unconfined = not any(a.plan.posed.feasible.is_bounded for a in history)
         confinable = unconfined and pool.best is not None and plan.gauge is None

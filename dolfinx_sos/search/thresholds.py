@@ -187,6 +187,10 @@ HASTY_SECONDS = 0.2
 """A solve that is quicker is not worth cutting short."""
 FEWEST_LOOSE = 24
 """With fewer cliques the separators cost little, and loosening them saves nothing."""
+OWN_SHARE = 0.5
+"""Of a loose solve. If the cliques' own matrices take more, the joined plan is priced too."""
+LOOSE_SAVING = 3.0
+"""The factor that loosening such cliques must save: if it fails, two solves on them are lost."""
 MODEST_SECONDS = 60.0
 """The longest solve that the search starts unasked."""
 PRECISE_SECONDS = 120.0
