@@ -9,10 +9,10 @@ import scipy.optimize
 from dolfinx import fem
 from everyday import Case, norm2, unknown
 from ladders import alone
-from problems import distorted_mesh, p1, point_unknown
+from problems import distorted_mesh, p1, point_unknown, swift_hohenberg_2d
 from ufl import dx, grad
 
-from dolfinx_sos import Constraint, global_minimize, relax
+from dolfinx_sos import Ball, Constraint, global_minimize, relax
 from dolfinx_sos.moments.moment_relaxation import MomentRelaxation
 from dolfinx_sos.moments.native import NativeSolver
 from dolfinx_sos.moments.numbering import Numbering
@@ -34,6 +34,19 @@ def test_loose_cliques_are_cheaper_and_here_as_tight():
     loose = MomentRelaxation(full.problem, numbering, full.centre, full.scale, prune=False)
     assert loose.dissection.front_flops[:7].sum() < full.dissection.front_flops[:7].sum() / 2
     assert solved(loose).bound == pytest.approx(solved(full).bound, abs=1e-6)
+
+
+def test_large_cliques_are_not_loosened_for_a_small_saving(monkeypatch):
+    sizes, certify = [], NativeSolver.certify
+
+    def counted(solver, relaxation, accuracy):
+        sizes.append(relaxation.numbering.count)
+        return certify(solver, relaxation, accuracy)
+
+    monkeypatch.setattr(NativeSolver, "certify", counted)
+    energy, _, bcs = swift_hohenberg_2d(4)
+    result = global_minimize(energy, bcs=bcs, bounds=Ball(4), order=2)
+    assert result.certified and sizes == [result.relaxation._built.numbering.count]
 
 
 def test_a_given_order_has_the_value_of_the_whole_relaxation():
