@@ -51,7 +51,7 @@ def rows(names, seconds):
 def plot():
     import matplotlib.pyplot as plt
 
-    fields = [np.load(path) for path in sorted(FIELDS.glob("*.npz"), reverse=True)]
+    fields = [np.load(path) for path in sorted(FIELDS.glob("*.npz"))]
     lines = -(-len(fields) // 2)
     figure, panels = plt.subplots(lines, 2, figsize=(8, 2.2 * lines), layout="constrained")
     for axes in panels.flat:
