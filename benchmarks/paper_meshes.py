@@ -2,8 +2,8 @@
 
 python benchmarks/paper_meshes.py [--time-limit SECONDS] [case ...]
 
-A case is n:4 or n:3/h, for 4n² cells and that radius of the `Ball`. The picture in output/ shows
-every case that has been run there.
+A case is n:4 or n:3/h, for 4n² cells and that radius of the `Ball`. With :default after it, the
+call gives no order, and so may branch. The picture in output/ shows every case that was run there.
 """
 
 import argparse
@@ -15,21 +15,21 @@ import problems
 
 from dolfinx_sos import Ball, global_minimize
 
-CASES = [f"{n}:{radius}" for radius in ("4", "3/h") for n in (10, 15, 20, 30)]
+CASES = ["10:4:default", *(f"{n}:{radius}" for radius in ("4", "3/h") for n in (10, 15, 20, 30))]
 FIELDS = cases.OUTPUT / "paper_meshes"
 
 
-def solved(n, radius, seconds):
+def solved(n, radius, seconds, order=2):
     energy, _, bcs = problems.swift_hohenberg_2d(n)
     ball = Ball(4 if radius == "4" else 3 * n / (12 * np.sqrt(2)))
-    return global_minimize(energy, bcs=bcs, bounds=ball, order=2, time_limit=seconds)
+    return global_minimize(energy, bcs=bcs, bounds=ball, order=order, time_limit=seconds)
 
 
 def worker(name, seconds):
     """Compile on a coarse mesh first."""
     n, radius = int(name.split(":")[0]), name.split(":")[1]
     solved(3, "4", None)
-    result = solved(n, radius, seconds)
+    result = solved(n, radius, seconds, None if name.endswith(":default") else 2)
     FIELDS.mkdir(parents=True, exist_ok=True)
     np.savez(
         FIELDS / f"{radius[0]}-{n:03d}",
